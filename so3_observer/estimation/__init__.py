@@ -1,0 +1,1 @@
+"""SO(3) maths, the observer and Theorem 1."""
