@@ -1,0 +1,31 @@
+"""What a stage counts, and what it has to complain of."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass
+class Problem:
+    count: int
+    text: str  # of the latest occurrence
+
+
+class Health:
+    """Counts by name and problems by cause. The node logs them at a limited rate."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self.problems: dict[str, Problem] = {}
+
+    def warn(self, cause: str, text: str, count: int = 1) -> None:
+        problem = self.problems.setdefault(cause, Problem(0, text))
+        problem.count += count
+        problem.text = text
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Return names for a message, cut short if there are many."""
+    words = [f"{name!s:.80}" for name in names]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more if words else "none"

@@ -1,0 +1,51 @@
+"""Pairs lines of sight with their reference directions by stamp, whichever comes first."""
+
+from .health import Health
+from .messages import Directions
+
+MAX_WAITING = 256
+
+
+class Pairing:
+    def __init__(self, health: Health) -> None:
+        self._health = health
+        self._sightings: dict[int, Directions] = {}
+        self._references: dict[int, Directions] = {}
+        self._pairs: list[tuple[Directions, Directions]] = []
+        self.due_ns: int | None = None  # the earliest stamp of a complete pair
+
+    def add_sightings(self, sightings: Directions) -> None:
+        self._sightings[sightings.stamp_ns] = sightings
+        self._match(sightings.stamp_ns)
+
+    def add_references(self, references: Directions) -> None:
+        self._references[references.stamp_ns] = references
+        self._match(references.stamp_ns)
+
+    def take(self, until_ns: int) -> list[tuple[Directions, Directions]]:
+        """Remove and return the (sightings, references) pairs stamped up to a time."""
+        due = [pair for pair in self._pairs if pair[0].stamp_ns <= until_ns]
+        self._keep([pair for pair in self._pairs if pair[0].stamp_ns > until_ns])
+        return due
+
+    def clear(self) -> None:
+        self._sightings.clear()
+        self._references.clear()
+        self._keep([])
+
+    def _keep(self, pairs: list[tuple[Directions, Directions]]) -> None:
+        self._pairs = pairs[-MAX_WAITING:]
+        self.due_ns = min((pair[0].stamp_ns for pair in self._pairs), default=None)
+
+    def _match(self, stamp_ns: int) -> None:
+        if stamp_ns in self._sightings and stamp_ns in self._references:
+            pair = (self._sightings.pop(stamp_ns), self._references.pop(stamp_ns))
+            self._keep([*self._pairs, pair])
+        elif len(self._references) > MAX_WAITING:
+            del self._references[next(iter(self._references))]
+        elif len(self._sightings) > MAX_WAITING:
+            del self._sightings[next(iter(self._sightings))]
+            self._health.warn(
+                "no_references",
+                "lines of sight get no reference directions: is the reference node running?",
+            )
