@@ -14,8 +14,8 @@ DEGENERATE = 0.005  # (l1 + l2) / (l2 + l3) below which the directions are all b
 MAX_GAP = 0.5  # s without an image, after which only gravity is left
 MAX_SPANS = 1000
 REACH = (
-    "The theorem is for exact, continuous directions: noise, delay, sampling, gates and restarts "
-    "are outside it."
+    "The theorem is for exact, continuous directions: noise, delay, sampling, gates, restarts "
+    "and the first moments under fast_start are outside it."
 )
 
 

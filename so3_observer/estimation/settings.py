@@ -110,7 +110,7 @@ class FilterSettings(Settings):
         0.05, "Weight of gravity in `constant` mode.", limits=(0.0, 1e3), live=True
     )
     gyro_noise: float = parameter(
-        5e-4, "Gyro noise density.", "rad/s/sqrt(Hz)", limits=(1e-7, 1.0), live=True
+        8e-4, "Gyro noise density.", "rad/s/sqrt(Hz)", limits=(1e-7, 1.0), live=True
     )
     gyro_scale_noise: float = parameter(
         2e-3,
@@ -130,7 +130,7 @@ class FilterSettings(Settings):
         live=True,
     )
     sighting_noise: float = parameter(
-        3e-4,
+        1e-3,
         "Least noise of a line of sight on each axis; more is measured and added.",
         "rad",
         limits=(1e-6, 1.0),

@@ -152,14 +152,20 @@ class ObserverStage:
         self._pairing.add_references(references)
         self._apply_pairs()
 
+    @property
+    def truth_frame(self) -> str:
+        return self.settings.truth_frame.lstrip("/") or self.imu.frame
+
     def mocap_attitude(self, stamp_ns: int) -> Floats | None:
         """Return the IMU's attitude by the mocap at an IMU stamp, where it has one."""
-        frame = self.settings.truth_frame.lstrip("/") or self.imu.frame
-        return self.positions.attitude(frame, stamp_ns + self.imu_offset_ns, SECOND * 6 // 100)
+        return self.positions.attitude(self.truth_frame, stamp_ns + self.imu_offset_ns)
 
     def verdict(self) -> Verdict:
         self.geometry.note_gap(self.filter.time - self.settings.max_camera_delay)
-        return judge(self.geometry, self.settings, self.settings.bias_bound)
+        verdict = judge(self.geometry, self.settings, self.settings.bias_bound)
+        if self.filter.starting and self.settings.gain_mode == "constant":
+            verdict.reasons.append("fast_start is using riccati gains until the bias is found")
+        return verdict
 
     def waiting_for(self) -> str:
         counts = self.health.counts
@@ -220,7 +226,7 @@ class ObserverStage:
         if self._pairing.due_ns > until_ns:
             return
         for seen, references in self._pairing.take(until_ns):
-            quat_imu_camera = self._camera_rotation(seen) if seen.vectors else so3.IDENTITY
+            quat_imu_camera = self.camera_rotation(seen) if seen.vectors else so3.IDENTITY
             if quat_imu_camera is None:
                 continue
             self.sightings = [
@@ -239,7 +245,8 @@ class ObserverStage:
                 if down_imu := self.filter.plain_gravity(time):
                     self._consistency.add(self.sightings, down_imu, quat_imu_camera)
 
-    def _camera_rotation(self, seen: Directions) -> Floats | None:
+    def camera_rotation(self, seen: Directions) -> Floats | None:
+        """Return R_imu_camera for an image, or count why it is unknown."""
         if self.settings.camera_rotation_xyzw:
             return so3.normalize(self.settings.camera_rotation_xyzw)
         history = self.positions.history

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from ..errors import InputError
+from ..estimation.settings import Spec
 from ..files import parse_yaml, read_yaml, suggestion
 from .parameters import SPECS
 
@@ -15,23 +16,24 @@ SECTION = "ros__parameters"
 ROS_OWN = ("use_sim_time", "qos_overrides.", "start_type_description_service")
 
 
-def checked(name: str, value: Any) -> Any:
+def checked(name: str, value: Any, specs: Mapping[str, Spec] = SPECS) -> Any:
     """Return a parameter's value in its own type; a mistyped name is an error."""
     if name.startswith(ROS_OWN):
         return value
-    if name not in SPECS:
-        raise InputError(f"there is no parameter {name!r}{suggestion(name, SPECS)}")
-    return SPECS[name].convert(name, value)
+    if name not in specs:
+        raise InputError(f"there is no parameter {name!r}{suggestion(name, specs)}")
+    return specs[name].convert(name, value)
 
 
-def parse_assignments(words: Iterable[str]) -> dict[str, Any]:
+def parse_assignments(words: Iterable[str], specs: Mapping[str, Spec] = SPECS) -> dict[str, Any]:
     values = {}
     for word in words:
         name, separator, text = (part.strip() for part in word.partition(":="))
         if not separator:
             raise InputError(f"a parameter is written name:=value, not {word!r}")
-        is_text = name in SPECS and isinstance(SPECS[name].default, str)
-        values[name] = checked(name, text.strip("'\"") if is_text else parse_yaml(text, name))
+        is_text = name in specs and isinstance(specs[name].default, str)
+        value = text.strip("'\"") if is_text else parse_yaml(text, name)
+        values[name] = checked(name, value, specs)
     return values
 
 

@@ -66,13 +66,17 @@ class MarkerSettings(CameraFrameSettings):
         "", "A ROS, OpenCV or Kalibr calibration, used in place of CameraInfo."
     )
     calibration_camera: str = parameter("cam0", "Which camera of a Kalibr file.")
-    rectified: bool = parameter(False, "The images are rectified: use P and R, not K and D.")
+    rectified: bool = parameter(False, "The images are rectified: use P and R. A topic named `image_rect` implies it.")
     scale_calibration: bool = parameter(
         False, "The images are a resized copy of what was calibrated."
     )
     track_markers: bool = parameter(
         True, "Follow markers in windows; off searches all of every image."
     )
+
+    def info_topic(self) -> str:
+        folder, slash, _ = self.image_topic.removesuffix("/compressed").rpartition("/")
+        return self.camera_info_topic or f"{folder}{slash}camera_info"
 
 
 @dataclass(frozen=True)

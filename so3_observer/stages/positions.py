@@ -16,6 +16,7 @@ from .tracking import implausible_speed, usable_rotation
 from .transforms import Link, Pose, TransformError, TransformHistory
 
 MAX_GAP = SECOND * 15 // 100  # a longer occlusion is not bridged
+MAX_TRUTH_GAP = SECOND * 6 // 100
 POSE_FRAME = "tracked_body"
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 QUAT_UP_WORLD: dict[str, Quaternion] = {
@@ -114,13 +115,16 @@ class Positions:
         """Return the moving link that carries the IMU."""
         return self._mount(*self._imu_mount())[0]
 
-    def attitude(self, frame: str, stamp_ns: int, max_gap: int = MAX_GAP) -> Floats | None:
-        """Return the mocap's own attitude of a frame, if it has one then."""
+    def has_attitude(self, frame: str) -> bool:
         over_world, over_frame = self.history.chain(self.world, frame) or ([], [])
-        if not any(link.oriented and not link.static for link in over_world + over_frame):
+        return any(link.oriented and not link.static for link in over_world + over_frame)
+
+    def attitude(self, frame: str, stamp_ns: int) -> Floats | None:
+        """Return the mocap's own attitude of a frame, if it has one then."""
+        if not self.has_attitude(frame):
             return None
         try:
-            return self._pose(frame, stamp_ns, max_gap)[1]
+            return self._pose(frame, stamp_ns, MAX_TRUTH_GAP)[1]
         except TransformError:
             return None
 

@@ -1,0 +1,1 @@
+"""Bags, replay, calibration and reports, with no ROS installed."""

@@ -1,0 +1,142 @@
+"""Reads a ROS 1 or ROS 2 bag in any of its forms, as far as it goes."""
+
+import re
+import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rosbags import rosbag1, rosbag2
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from ..errors import InputError
+from ..files import read_yaml
+from . import salvage
+
+STORAGE_SUFFIXES = (".mcap", ".db3", ".bag")
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+TF_TYPE, OLD_TF_TYPE = "tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"
+
+
+@dataclass
+class Topic:
+    type: str
+    count: int
+
+
+class Bag:
+    """Use it in a `with` block. `notes` says what was damaged, also after `messages` has run.
+
+    The storage files are read directly, so metadata.yaml may be missing or stale. Only standard
+    types are decoded, by their standard definitions, so custom ones do no harm.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.topics: dict[str, Topic] = {}
+        self.notes: list[str] = []
+        self.files = self._find_files()
+        self._stack = ExitStack()
+        self._sources: list[Path] = []
+        self._damaged: set[Path] = set()
+
+    def __enter__(self) -> "Bag":
+        with ExitStack() as self._stack:
+            for file in self.files:
+                self._sources.append(self._prepare(file))
+            self._stack = self._stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, Any]]:
+        """Yield (topic, time of reception in ns, message) in the order of recording."""
+        undecodable = 0
+        decode = _decoder(_plain_name(self.files[0]).endswith(".bag"))
+        for source in self._sources:
+            for topic, type_, time_ns, data in self._records(source, topics):
+                try:
+                    if data[:4] == ZSTD_MAGIC:
+                        data = salvage.decompress_message(data)
+                    message = decode(data, type_)
+                except Exception:  # Damaged bytes fail in as many ways as there are fields.
+                    undecodable += 1
+                else:
+                    yield topic, time_ns, message
+        if undecodable:
+            self.notes.append(f"{undecodable} message(s) could not be decoded, and were left out")
+
+    def _records(self, source: Path, topics: Collection[str]) -> Iterator[salvage.Record]:
+        if source in self._damaged:
+            yield from (record for record in salvage.records(source) if record[0] in topics)
+            return
+        try:
+            with _reader(source) as reader:
+                wanted = [item for item in reader.connections if item.topic in topics]
+                for connection, time_ns, data in reader.messages(wanted) if wanted else ():
+                    yield connection.topic, connection.msgtype, time_ns, data
+        except Exception as error:  # rosbags passes on what its storage libraries raise.
+            self.notes.append(f"{source.name} is damaged ({error}); using what comes before that")
+
+    def _find_files(self) -> list[Path]:
+        path = self.path.parent if self.path.name == "metadata.yaml" else self.path
+        if not path.exists():
+            raise InputError(f"{path} does not exist")
+        candidates = list(path.iterdir()) if path.is_dir() else [path]
+        by_name = {_plain_name(file): file for file in sorted(candidates, reverse=True)}
+        names = [name for name in by_name if name.endswith(STORAGE_SUFFIXES)]
+        if not names:
+            raise InputError(f"{path} is not a bag: expected .mcap, .db3 or .bag, or their folder")
+        if len({re.sub(r"_\d+(?=\.\w+$)", "", name) for name in names}) > 1:
+            raise InputError(f"{path} holds several recordings; name one: {', '.join(sorted(names))}")
+        if missing := _listed_files(path / "metadata.yaml").difference(names):
+            self.notes.append(f"metadata.yaml lists files that are missing: {sorted(missing)}")
+        return [by_name[name] for name in sorted(names, key=lambda name: (len(name), name))]
+
+    def _prepare(self, file: Path) -> Path:
+        """Count a file's topics, and return the file to read: itself or a temporary copy."""
+        if file.suffix == ".zstd" or Path(f"{file}-wal").exists():
+            folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
+            file = salvage.readable_copy(file, folder / _plain_name(file))
+        try:
+            with _reader(file) as reader:
+                found = [(item.topic, item.msgtype, item.msgcount) for item in reader.connections]
+        except Exception as error:
+            self._damaged.add(file)
+            found = salvage.count_topics(file)
+            if not found and len(self.files) == 1:
+                raise InputError(f"{file} is damaged or cut short, with no whole message: {error}") from None
+            total = sum(count for _, _, count in found)
+            self.notes.append(f"{file.name} is cut short; using the {total} messages that are whole")
+        for name, type_, count in found:
+            type_ = TF_TYPE if type_ == OLD_TF_TYPE else type_
+            self.topics.setdefault(name, Topic(type_, 0)).count += count
+        return file
+
+
+def _plain_name(file: Path) -> str:
+    return file.name.removesuffix(".zstd").removesuffix(".active")
+
+
+def _reader(file: Path) -> Any:
+    return rosbag1.Reader(file) if _plain_name(file).endswith(".bag") else rosbag2.Reader(file)
+
+
+def _listed_files(metadata: Path) -> set[str]:
+    try:
+        listed = read_yaml(metadata)["rosbag2_bagfile_information"]["relative_file_paths"]
+        return {_plain_name(Path(name)) for name in listed}
+    except (InputError, KeyError, TypeError):
+        return set()
+
+
+def _decoder(ros1: bool) -> Any:
+    if not ros1:
+        return get_typestore(Stores.ROS2_HUMBLE).deserialize_cdr
+    store = get_typestore(Stores.ROS1_NOETIC)
+    for name in (TF_TYPE, OLD_TF_TYPE):
+        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", name))
+    return store.deserialize_ros1

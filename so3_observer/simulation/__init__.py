@@ -1,0 +1,1 @@
+"""A seeded scene like the paper's experiment, its sensors and its images."""

@@ -1,0 +1,111 @@
+"""Simulated events as ROS messages, for rclpy and for rosbags alike."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..estimation.so3 import Floats
+from ..stages.messages import DIRECTION_FIELDS, DIRECTION_LAYOUT, SECOND, Transform, pack_directions
+from . import sensors
+from .sensors import Event
+
+TYPES = {
+    sensors.IMU: "sensor_msgs/msg/Imu",
+    sensors.TF: "tf2_msgs/msg/TFMessage",
+    sensors.TF_STATIC: "tf2_msgs/msg/TFMessage",
+    sensors.IMAGE: "sensor_msgs/msg/Image",
+    sensors.CAMERA_INFO: "sensor_msgs/msg/CameraInfo",
+    sensors.LINE_OF_SIGHT: "sensor_msgs/msg/PointCloud2",
+}
+
+
+class MessageBuilder:
+    """`make(type_name, **fields)` constructs a message; its arrays are given as NumPy's."""
+
+    def __init__(self, make: Callable[..., Any]) -> None:
+        self._make = make
+
+    def build(self, event: Event) -> Any:
+        fields = {
+            sensors.IMU: self._imu,
+            sensors.IMAGE: self._image,
+            sensors.CAMERA_INFO: self._camera_info,
+            sensors.LINE_OF_SIGHT: self._cloud,
+        }.get(event.topic)
+        if fields is None:
+            transforms = [self._transform(transform) for transform in event.data]
+            return self._make(TYPES[event.topic], transforms=transforms)
+        header = self.header(event.data.stamp_ns, event.data.frame)
+        return self._make(TYPES[event.topic], header=header, **fields(event.data))
+
+    def header(self, stamp_ns: int, frame: str) -> Any:
+        seconds, rest = divmod(stamp_ns, SECOND)
+        stamp = self._make("builtin_interfaces/msg/Time", sec=seconds, nanosec=rest)
+        return self._make("std_msgs/msg/Header", stamp=stamp, frame_id=frame)
+
+    def geometry(self, name: str, values: Floats) -> Any:
+        """Return a Vector3, Point or Quaternion."""
+        return self._make(f"geometry_msgs/msg/{name}", **dict(zip("xyzw", map(float, values))))
+
+    def _transform(self, transform: Transform) -> Any:
+        return self._make(
+            "geometry_msgs/msg/TransformStamped",
+            header=self.header(transform.stamp_ns, transform.parent),
+            child_frame_id=transform.child,
+            transform=self._make(
+                "geometry_msgs/msg/Transform",
+                translation=self.geometry("Vector3", transform.translation),
+                rotation=self.geometry("Quaternion", transform.quat_xyzw),
+            ),
+        )
+
+    def _imu(self, sample: Any) -> dict[str, Any]:
+        def covariance(missing: bool) -> Any:
+            return np.array([-1.0 if missing else 0.0] + [0.0] * 8)
+
+        return {
+            "orientation": self.geometry("Quaternion", (0.0, 0.0, 0.0, 1.0)),
+            "orientation_covariance": covariance(True),
+            "angular_velocity": self.geometry("Vector3", sample.gyro),
+            "angular_velocity_covariance": covariance(sample.gyro_disowned),
+            "linear_acceleration": self.geometry("Vector3", sample.acceleration),
+            "linear_acceleration_covariance": covariance(sample.acceleration_disowned),
+        }
+
+    def _image(self, picture: Any) -> dict[str, Any]:
+        height, width = picture.content.shape
+        layout = {"height": height, "width": width, "step": width, "is_bigendian": 0}
+        return {**layout, "encoding": "mono8", "data": picture.content.ravel()}
+
+    def _camera_info(self, picture: Any) -> dict[str, Any]:
+        camera = picture.content
+        whole = dict.fromkeys(("x_offset", "y_offset", "height", "width"), 0)
+        return {
+            "width": camera.size[0],
+            "height": camera.size[1],
+            "distortion_model": camera.model,
+            "d": np.array(camera.distortion),
+            "k": np.array(camera.K),
+            "r": np.eye(3).ravel(),
+            "p": np.column_stack([np.reshape(camera.K, (3, 3)), np.zeros(3)]).ravel(),
+            "binning_x": 0,
+            "binning_y": 0,
+            "roi": self._make("sensor_msgs/msg/RegionOfInterest", do_rectify=False, **whole),
+        }
+
+    def _cloud(self, directions: Any) -> dict[str, Any]:
+        data = pack_directions(directions)
+        return {
+            "height": 1,
+            "width": len(directions.vectors),
+            "fields": [
+                self._make("sensor_msgs/msg/PointField", name=name, offset=at, datatype=code, count=1)
+                for name, at, code in DIRECTION_FIELDS
+            ],
+            "is_bigendian": False,
+            "point_step": DIRECTION_LAYOUT.size,
+            "row_step": len(data),
+            "data": np.frombuffer(data, np.uint8),
+            "is_dense": True,
+        }

@@ -1,0 +1,96 @@
+"""The truth: a hand-held camera and IMU in front of some markers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..estimation import batch, so3
+from ..estimation.batch import Array
+from ..estimation.settings import Settings, parameter
+from ..vision.camera import Camera
+
+# The optical frame of a camera that looks along the IMU's x, mounted a little askew.
+QUAT_IMU_CAMERA = so3.multiply(so3.exp((0.02, -0.03, 0.04)), (-0.5, 0.5, -0.5, 0.5))
+DISTORTION = (-0.18, 0.06, 0.001, -0.0005, 0.0)
+_STEP = 1e-3  # s, for differentiating the path
+
+
+@dataclass(frozen=True)
+class SceneSettings(Settings):
+    seed: int = parameter(0, "Chooses the motion and the noise.", limits=(0, 2**31 - 1))
+    duration: float = parameter(20.0, "Length of the run; 0 has no end.", "s", limits=(0.0, 1e6))
+    markers: int = parameter(2, "Number of markers, with ids from 1.", limits=(0, 24))
+    marker_size: float = parameter(0.25, "Side of a marker.", "m", limits=(0.01, 1.0))
+    marker_motion: float = parameter(0.0, "How far the markers sway.", "m", limits=(0.0, 1.0))
+    motion: float = parameter(1.0, "Scale of the hand's motion; 0 is rest.", limits=(0.0, 10.0))
+    gyro_bias: tuple[float, ...] = parameter(
+        (0.1, 0.3, -0.2), "The gyro's true bias.", "rad/s", lengths=(3,), limits=(-10.0, 10.0)
+    )
+    noise: float = parameter(1.0, "Scale of every sensor's noise.", limits=(0.0, 100.0))
+    imu_rate: float = parameter(200.0, "Rate of the IMU.", "Hz", limits=(10.0, 4000.0))
+    mocap_rate: float = parameter(100.0, "Rate of the mocap.", "Hz", limits=(0.5, 1000.0))
+    camera_rate: float = parameter(30.0, "Rate of the camera.", "Hz", limits=(0.1, 240.0))
+    image_size: tuple[float, ...] = parameter(
+        (640.0, 480.0), "Width and height of the images.", "px", lengths=(2,), limits=(64.0, 4096.0)
+    )
+    render: bool = parameter(True, "Render images; off gives lines of sight with 0.1 deg noise.")
+
+
+class Scene:
+    """Every method takes times in seconds as an array."""
+
+    def __init__(self, settings: SceneSettings) -> None:
+        self.settings = settings
+        random = np.random.default_rng(settings.seed)
+        # Three sines on each of six axes: x, y, z in metres, then roll, pitch, yaw in radians.
+        self._frequencies = random.uniform(0.8, 1.2, (3, 6)) * np.array([[0.6], [1.5], [3.5]])
+        self._phases = random.uniform(0.0, 2.0 * np.pi, (3, 6))
+        reach = settings.motion * np.array([0.25, 0.25, 0.15, 0.35, 0.09, 0.11])
+        self._amplitudes = np.array([[0.7], [0.5], [0.15]]) * reach
+        # Two markers stand side by side; more fill rows of six.
+        index = np.arange(settings.markers)
+        columns, rows = min(settings.markers, 6), (settings.markers + 5) // 6
+        bearing = (index % 6 - (columns - 1) / 2) * (0.5 if columns <= 2 else 0.3)
+        height = 1.2 + 0.55 * (index // 6 - (rows - 1) / 2) + 0.08 * (-1.0) ** index
+        self._centres = np.column_stack([2.2 * np.cos(bearing), 2.2 * np.sin(bearing), height])
+        self.marker_ids = [int(id_) for id_ in index + 1]
+        self.marker_quats = batch.exp(np.outer(bearing + 0.3 * (-1.0) ** index, (0.0, 0.0, 1.0)))
+        width, rows_px = (round(value) for value in settings.image_size)
+        focal = 0.68 * width
+        K = (focal, 0.0, width / 2 + 3.2, 0.0, focal, rows_px / 2 - 2.4, 0.0, 0.0, 1.0)
+        self.camera = Camera((width, rows_px), K, DISTORTION)
+
+    def position(self, times: Array) -> Array:
+        """Return the position of the camera, which is also the IMU's."""
+        return self._sway(times)[..., :3] + (0.0, 0.0, 1.2)
+
+    def attitude(self, times: Array) -> Array:
+        """Return the quaternions from the IMU's frame to the world."""
+        return batch.exp(self._sway(times)[..., 3:])
+
+    def rate(self, times: Array) -> Array:
+        before, after = self.attitude(times - _STEP), self.attitude(times + _STEP)
+        return batch.log(batch.multiply(batch.inverse(before), after)) / (2.0 * _STEP)
+
+    def specific_force(self, times: Array) -> Array:
+        bend = self.position(times + _STEP) - 2.0 * self.position(times) + self.position(times - _STEP)
+        force_world = bend / _STEP**2 + (0.0, 0.0, so3.GRAVITY)
+        return batch.rotate(batch.inverse(self.attitude(times)), force_world)
+
+    def marker_positions(self, times: Array) -> Array:
+        """Return (times, markers, 3)."""
+        phase = 0.9 * np.asarray(times)[..., None] + np.arange(len(self._centres))
+        sway = np.stack([0.0 * phase, np.sin(phase), 0.5 * np.cos(1.3 * phase)], axis=-1)
+        return self._centres + self.settings.marker_motion * sway
+
+    def in_camera(self, time: float) -> tuple[Array, Array]:
+        """Return each marker's centre and orientation in the optical frame at one time."""
+        quat_camera_world = batch.inverse(batch.multiply(self.attitude(time), QUAT_IMU_CAMERA))
+        offsets = self.marker_positions(time) - self.position(time)
+        return batch.rotate(quat_camera_world, offsets), batch.multiply(
+            quat_camera_world, self.marker_quats
+        )
+
+    def _sway(self, times: Array) -> Array:
+        angles = np.asarray(times)[..., None, None] * self._frequencies + self._phases
+        return np.sum(self._amplitudes * np.sin(angles), axis=-2)
