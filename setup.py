@@ -5,7 +5,14 @@ from glob import glob
 from setuptools import find_packages, setup
 
 NAME = "so3_observer"
-NODES = ["marker", "gravity", "reference", "observer", "simulator"]
+NODES = [
+    "marker_node",
+    "gravity_node",
+    "reference_node",
+    "observer_node",
+    "simulator_node",
+    "all_nodes",
+]
 
 setup(
     name=NAME,
@@ -37,8 +44,7 @@ setup(
     entry_points={
         "console_scripts": [
             f"so3-observer = {NAME}.cli:main",
-            f"all_nodes = {NAME}.nodes.all_nodes:main",
-            *(f"{node}_node = {NAME}.nodes.{node}:main" for node in NODES),
+            *(f"{node} = {NAME}.nodes.main:{node}" for node in NODES),
         ]
     },
 )

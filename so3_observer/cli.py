@@ -8,6 +8,7 @@ from typing import Any
 
 from .errors import InputError
 from .files import write_text
+from .offline.summary import printable
 from .stages.parameter_files import format_parameters, parse_assignments, read_parameters
 from .stages.parameters import PAPER, SPECS
 
@@ -19,9 +20,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return arguments.run(arguments) or 0
     except (InputError, OSError) as error:
-        from .offline.summary import printable
-
         print(f"error: {printable(str(error))}", file=sys.stderr)
+        return 1
+    except ModuleNotFoundError as error:
+        if error.name not in ("rosbags", "mcap", "zstandard"):  # These only pip has.
+            raise
+        print(f"error: {error}; try: pip install rosbags mcap", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
@@ -33,7 +37,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(run: Callable[[Arguments], int | None], parameters: bool = True) -> Callable[..., Any]:
+    def command(
+        run: Callable[[Arguments], int | None], parameters: bool = True
+    ) -> Callable[..., Any]:
         name = run.__name__.strip("_").replace("_", "-")
         sub = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
         sub.set_defaults(run=run)
@@ -45,8 +51,18 @@ def build_parser() -> argparse.ArgumentParser:
         return sub.add_argument
 
     bag: dict[str, Any] = {"type": Path, "metavar": "BAG", "help": "a bag's folder or file"}
-    folder: dict[str, Any] = {"type": Path, "metavar": "DIR", "required": True, "help": "the output folder"}
-    scene: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME:=VALUE", "help": "a simulator parameter"}
+    folder: dict[str, Any] = {
+        "type": Path,
+        "metavar": "DIR",
+        "required": True,
+        "help": "the output folder",
+    }
+    scene: dict[str, Any] = {
+        "action": "append",
+        "default": [],
+        "metavar": "NAME:=VALUE",
+        "help": "a simulator parameter",
+    }
 
     add = command(_replay)
     add("bag", **bag)
@@ -84,7 +100,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="FILE", help="a copy with the markers outlined")
 
     add = command(_simulate, parameters=False)
-    add("--out", type=Path, metavar="BAG", required=True, help="the bag's folder, which must be new")
+    add(
+        "--out", type=Path, metavar="BAG", required=True, help="the bag's folder, which must be new"
+    )
     add("--storage", choices=("mcap", "sqlite3"), default="mcap", help="Humble plays sqlite3")
     add("-s", **scene)
 
@@ -108,7 +126,9 @@ def _replay(arguments: Arguments) -> None:
     """Run the four stages over a bag, and write the estimate and a report."""
     from .offline.replay import ReplayOptions, replay
 
-    true_bias = arguments.true_bias and SPECS["initial_bias"].convert("--true-bias", arguments.true_bias)
+    true_bias = arguments.true_bias and SPECS["initial_bias"].convert(
+        "--true-bias", arguments.true_bias
+    )
     options = ReplayOptions(
         truth_file=arguments.truth,
         true_bias=true_bias,
@@ -191,7 +211,7 @@ def _simulate(arguments: Arguments) -> None:
     print(f"Wrote the simulated bag {arguments.out}")
 
 
-def _demo(arguments: Arguments) -> int:
+def _demo(arguments: Arguments) -> None:
     """Run the simulator and the four nodes as separate processes; this needs ROS 2."""
     from importlib.util import find_spec
 
@@ -199,7 +219,7 @@ def _demo(arguments: Arguments) -> int:
         raise InputError("the demo needs ROS 2: source an install, or run tools/demo in a clone")
     from .demo import run_demo
 
-    return run_demo(arguments.out, _parameters(arguments), _scene(arguments))
+    run_demo(arguments.out, _parameters(arguments), _scene(arguments))
 
 
 def _paper_example(arguments: Arguments) -> None:
@@ -243,7 +263,9 @@ def _require_parameter_file(arguments: Arguments, *inputs: Path | None) -> None:
         read_parameters(out)
     except InputError:
         if out.is_dir() or out.stat().st_size:
-            raise InputError(f"{out} exists and is no parameter file; choose another --out") from None
+            raise InputError(
+                f"{out} exists and is no parameter file; choose another --out"
+            ) from None
 
 
 def _write_parameters(arguments: Arguments, values: dict[str, Any], comment: str) -> None:

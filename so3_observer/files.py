@@ -64,9 +64,7 @@ def _decimal(loader: _Loader, node: Any) -> int:
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _decimal)
-_Loader.add_constructor(
-    "tag:yaml.org,2002:opencv-matrix", lambda loader, node: loader.construct_mapping(node, True)
-)
+_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_yaml_map)
 
 
 def parse_yaml(text: str, source: object) -> Any:

@@ -47,12 +47,11 @@ def log(quats_xyzw: Array) -> Array:
 
 
 def accumulate(steps_xyzw: Array) -> Array:
-    """Return the running products q0, q0 q1, q0 q1 q2, ... in log2(n) array operations."""
+    """Return the running products q0, q0 q1, q0 q1 q2, ... by halving the problem."""
     products = np.array(steps_xyzw)
-    span = 1
-    while span < len(products):
-        products[span:] = multiply(products[:-span], products[span:])
-        span *= 2
+    if len(products) > 1:
+        products[1::2] = accumulate(multiply(products[:-1:2], products[1::2]))
+        products[2::2] = multiply(products[1:-1:2], products[2::2])
     return products
 
 

@@ -52,6 +52,7 @@ class AttitudeFilter:
         self.events: Counter[str] = Counter()
         self.initialized = self.heading_known = False
         self.starting = self.settings.fast_start
+        self._raw_gravity_time = -inf
         self._begin(-inf, so3.ZERO)
         if quat_xyzw is not None:
             self.set_attitude(quat_xyzw)
@@ -189,6 +190,11 @@ class AttitudeFilter:
                 self.starting = False
         return used
 
+    def quat_at(self, time: float) -> Quaternion:
+        """Return the attitude at a recent time, carried back from the present by the gyro."""
+        state = self._state
+        return so3.multiply(so3.inverse(state.quat_gyro_world), state.strapdown.quat_at(time))
+
     def plain_gravity(self, time: float) -> Vector | None:
         """Return down in the IMU's frame at a recent time, by the gyro and accelerometer alone."""
         pair, strapdown = self._plain_pair, self._state.strapdown
@@ -246,7 +252,9 @@ class AttitudeFilter:
         self.gravity_term = (pair.reference, weight if constant else settings.gravity_weight)
         directions = [(pair.reference, pair.measured, weight)]
         spare_heading = not self._confirmed
-        state.correct(quat_world_gyro, directions, weight * density / dt, lag, constant, spare_heading)
+        state.correct(
+            quat_world_gyro, directions, weight * density / dt, lag, constant, spare_heading
+        )
 
     def _admit(self, pair: Smoothed, quat_world_gyro: Quaternion) -> bool:
         """Gate gravity; if it keeps contradicting the estimate and no marker objects, level."""

@@ -144,7 +144,9 @@ class GravitySmoother:
         unrest = so3.norm(so3.subtract(early[3:6], values[3:6])) ** 2
         smoother.unrest += (unrest - smoother.unrest) * (0.5 if unrest > smoother.unrest else 0.01)
         noise = UNREST_NOISE * smoother.unrest + START_NOISE * exp(-smoother.age)
-        return Smoothed(smoother.mean_time, values[:3], values[3:6], values[6:], noise, False, early[3:6])
+        return Smoothed(
+            smoother.mean_time, values[:3], values[3:6], values[6:], noise, False, early[3:6]
+        )
 
     def _match_reference(self, strapdown: Strapdown, quat_world_gyro: Floats) -> None:
         """Pair the oldest reference with the accelerometer's mean under the same triangle.

@@ -31,7 +31,9 @@ class State:
         """Start the history afresh, with no turn between the last sample and this one."""
         self.time = self._covariance_time = time
         self._gyro = gyro
-        self.strapdown = Strapdown(time, so3.multiply(self.quat_gyro_world, self.observer.quat_xyzw))
+        self.strapdown = Strapdown(
+            time, so3.multiply(self.quat_gyro_world, self.observer.quat_xyzw)
+        )
         self._drift = self.strapdown.drift_at(time)
 
     def advance(self, time: float, gyro: Floats) -> None:
@@ -81,7 +83,9 @@ class State:
         slope_matrix = as_matrix(slope)
         if constant:
             quat_then, dt = constant
-            gain = constant_gain(slope, lag, quat_then, self.settings.k_r, self.settings.k_gamma, dt)
+            gain = constant_gain(
+                slope, lag, quat_then, self.settings.k_r, self.settings.k_gamma, dt
+            )
         else:
             gain = self.covariance.riccati_gain(slope_matrix, lag, variance)
             if spare_heading:

@@ -17,6 +17,7 @@ from . import salvage
 
 STORAGE_SUFFIXES = (".mcap", ".db3", ".bag")
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+BATCH_BYTES = 1 << 16
 TF_TYPE, OLD_TF_TYPE = "tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"
 
 
@@ -56,6 +57,7 @@ class Bag:
         """Yield (topic, time of reception in ns, message) in the order of recording."""
         undecodable = 0
         decode = _decoder(_plain_name(self.files[0]).endswith(".bag"))
+        decoded, size = [], 0
         for source in self._sources:
             for topic, type_, time_ns, data in self._records(source, topics):
                 try:
@@ -65,7 +67,12 @@ class Bag:
                 except Exception:  # Damaged bytes fail in as many ways as there are fields.
                     undecodable += 1
                 else:
-                    yield topic, time_ns, message
+                    decoded.append((topic, time_ns, message))
+                    size += len(data)
+                if size > BATCH_BYTES:  # Taking turns by the batch keeps the CPU's caches warm.
+                    yield from decoded
+                    decoded, size = [], 0
+        yield from decoded
         if undecodable:
             self.notes.append(f"{undecodable} message(s) could not be decoded, and were left out")
 
@@ -91,7 +98,9 @@ class Bag:
         if not names:
             raise InputError(f"{path} is not a bag: expected .mcap, .db3 or .bag, or their folder")
         if len({re.sub(r"_\d+(?=\.\w+$)", "", name) for name in names}) > 1:
-            raise InputError(f"{path} holds several recordings; name one: {', '.join(sorted(names))}")
+            raise InputError(
+                f"{path} holds several recordings; name one: {', '.join(sorted(names))}"
+            )
         if missing := _listed_files(path / "metadata.yaml").difference(names):
             self.notes.append(f"metadata.yaml lists files that are missing: {sorted(missing)}")
         return [by_name[name] for name in sorted(names, key=lambda name: (len(name), name))]
@@ -108,9 +117,13 @@ class Bag:
             self._damaged.add(file)
             found = salvage.count_topics(file)
             if not found and len(self.files) == 1:
-                raise InputError(f"{file} is damaged or cut short, with no whole message: {error}") from None
+                raise InputError(
+                    f"{file} is damaged or cut short, with no whole message: {error}"
+                ) from None
             total = sum(count for _, _, count in found)
-            self.notes.append(f"{file.name} is cut short; using the {total} messages that are whole")
+            self.notes.append(
+                f"{file.name} is cut short; using the {total} messages that are whole"
+            )
         for name, type_, count in found:
             type_ = TF_TYPE if type_ == OLD_TF_TYPE else type_
             self.topics.setdefault(name, Topic(type_, 0)).count += count

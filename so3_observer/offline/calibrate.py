@@ -17,16 +17,20 @@ from ..estimation.batch import Array
 from .bag import Bag
 from .playback import Playback
 from .recording import MIN_SIGHTINGS, Recording, record
-from .rig_model import CAMERA_OFFSET, FORCE_BIAS, GYRO_BIAS, MOCAP_OFFSET, MOUNTING, UNKNOWNS, RigModel
+from .rig_model import CAMERA_OFFSET, GYRO_BIAS, MOCAP_OFFSET, MOUNTING, UNKNOWNS, RigModel
 from .summary import Summary
 
 MIN_TURNING = 0.03  # rad/s of change in the rate
 MAX_MOUNTING_SIGMA = radians(1.0)
 MAX_OFFSET_SIGMA = 0.015  # s
 MAX_RESIDUAL = radians(3.0)
-PRIORS = np.array([0.2] * 3 + [0.02] * 2)  # sigmas of the accelerometer's bias and the world's tilt
+# Sigmas of the gyro's scale errors, the accelerometer's bias and the world's tilt.
+PRIORS = np.array([0.005] * 6 + [0.2] * 3 + [0.02] * 2)
+GRAVITY_DOUBT = 3.0  # its errors last for seconds, so it counts for less than its scatter says
 SEARCHED_OFFSETS = np.linspace(-0.5, 0.5, 21)  # s
-SCALES = np.array([0.01] * 3 + [0.005] * 2 + [0.003] * 3 + [0.05] * 3 + [0.005] * 2)  # of a typical step
+SCALES = np.array(
+    [0.01] * 3 + [0.005] * 2 + [0.003] * 9 + [0.05] * 3 + [0.005] * 2
+)  # of a typical step
 
 
 @dataclass
@@ -113,16 +117,24 @@ def _first_guess(model: RigModel, recording: Recording) -> Array:
     return unknowns
 
 
-def _fit(model: RigModel, unknowns: Array, ) -> _Fit:
+def _fit(
+    model: RigModel,
+    unknowns: Array,
+) -> _Fit:
     """Solve in rounds, each with the noise and the outliers that the last one showed."""
     free = list(range(UNKNOWNS))
     for _ in range(3):
         for _ in range(2):
             sizes = np.linalg.norm(model.errors(unknowns), axis=1)
             sigmas = np.concatenate(
-                [np.full(len(part), np.median(part) + 1e-5) for part in np.split(sizes, [model.count])]
+                [
+                    np.full(len(part), np.median(part) + 1e-5)
+                    for part in np.split(sizes, [model.count])
+                ]
             )
             model.weights = 1.0 / (sigmas**2 + sizes**2 / 9.0)
+            model.weights[model.count :] /= GRAVITY_DOUBT**2
+        sigmas[model.count :] *= GRAVITY_DOUBT
         unknowns, result = _solve(model, unknowns, free, 1.0 / sigmas, 12)
     # Errors in one window are far from independent, so each window counts as one observation.
     jacobian = result.jac
@@ -143,7 +155,7 @@ def _solve(
     def residuals(change: Array) -> Array:
         full = unknowns(change)
         errors = model.errors(full) * weights[:, None]
-        return np.concatenate([errors.ravel(), full[FORCE_BIAS.start :] / PRIORS])
+        return np.concatenate([errors.ravel(), full[-len(PRIORS) :] / PRIORS])
 
     def jacobian(change: Array) -> Array:
         # Steps of a fixed, physical size, so that noise in the positions is not taken for slope.
@@ -152,8 +164,13 @@ def _solve(
         return np.column_stack([(residuals(change + n) - here) / n.sum() for n in nudges])
 
     result = least_squares(
-        residuals, np.zeros(len(free)), jacobian, loss="soft_l1", x_scale=10 * SCALES[free],
-        max_nfev=steps, ftol=1e-4,
+        residuals,
+        np.zeros(len(free)),
+        jacobian,
+        loss="soft_l1",
+        x_scale=10 * SCALES[free],
+        max_nfev=steps,
+        ftol=1e-4,
     )
     return unknowns(result.x), result
 

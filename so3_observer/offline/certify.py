@@ -1,6 +1,7 @@
 """Holds Theorem 1 against a bag, or against a marker map and a planned path."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from math import ceil, degrees, floor, log10
 from pathlib import Path
 from typing import Any
@@ -43,12 +44,14 @@ def geometry_of_path(
     settings = select(ObserverSettings, parameters)
     markers, waypoints = read_marker_map(map_path), read_trajectory(path, columns=4).tolist()
     down = so3.rotate(so3.inverse(QUAT_UP_WORLD[settings.world_up]), so3.DOWN)
-    weights = [settings.marker_weight] * len(markers) + [settings.gravity_weight * settings.use_gravity]
+    weights = [settings.marker_weight] * len(markers) + [
+        settings.gravity_weight * settings.use_gravity
+    ]
     if waypoints[-1][0] - waypoints[0][0] > 7200.0:
         raise InputError(f"{path} lasts more than the limit of two hours; are its times seconds?")
     log = GeometryLog(step=0.0)
     log.rate_bound = rate_bound
-    for (start, *here), (end, *there) in zip(waypoints, waypoints[1:]):
+    for (start, *here), (end, *there) in pairwise(waypoints):
         count = ceil((end - start) / PATH_STEP - 1e-6)
         for index in range(count + (end == waypoints[-1][0])):
             time = start + (end - start) * index / count - waypoints[0][0]
@@ -73,7 +76,9 @@ def certify(log: GeometryLog, parameters: Mapping[str, Any]) -> tuple[Summary, d
     if geometry is None:
         return summary, {}
     where = " between the jumps and degenerate spans" if log.jumps or log.degenerate else ""
-    facts["geometry"] = f"c1 = {geometry.c1:.3g}, c2 = {geometry.c2:.3g}, d = {geometry.d:.3g}{where}"
+    facts["geometry"] = (
+        f"c1 = {geometry.c1:.3g}, c2 = {geometry.c2:.3g}, d = {geometry.d:.3g}{where}"
+    )
     facts["conditions"] = (
         f"k_r > {geometry.least_k_r():.3g}, and k_gamma > "
         f"{geometry.least_k_gamma(settings.bias_bound):.3g} for |bias| <= {settings.bias_bound:g}"
@@ -92,7 +97,9 @@ def certify(log: GeometryLog, parameters: Mapping[str, Any]) -> tuple[Summary, d
     except InputError as error:
         summary.warnings.append(f"those gains are of no practical use: {error}")
         return summary, {}
-    if remaining := judge(log, select(ObserverSettings, {**parameters, **checked}), settings.bias_bound).reasons:
+    if remaining := judge(
+        log, select(ObserverSettings, {**parameters, **checked}), settings.bias_bound
+    ).reasons:
         summary.warnings.append("even those gains are not certified: " + "; ".join(remaining))
     return summary, checked
 

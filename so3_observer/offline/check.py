@@ -83,4 +83,6 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
         ]
     else:
         facts["verdict"] = f"needs attention: {', '.join(causes)}" if causes else "will work"
-    return Summary(f"Check of {path.resolve().name}", facts, warnings), bool(observed and not causes)
+    return Summary(f"Check of {path.resolve().name}", facts, warnings), bool(
+        observed and not causes
+    )

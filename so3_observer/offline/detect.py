@@ -25,7 +25,9 @@ def detect(path: Path, parameters: Mapping[str, Any], out: Path | None) -> Summa
     for number, (id_, corners) in enumerate(stage.detections, 1):
         text = "corners " + " ".join(f"({x:.2f}, {y:.2f})" for x, y in corners)
         if sightings and id_ in sightings.vectors:
-            text = "line of sight ({:+.5f}, {:+.5f}, {:+.5f}), ".format(*sightings.vectors[id_]) + text
+            text = (
+                "line of sight ({:+.5f}, {:+.5f}, {:+.5f}), ".format(*sightings.vectors[id_]) + text
+            )
         summary.facts[f"{number}. id {id_}"] = text
     problems = stage.health.problems
     if problems.pop("no_calibration", None):

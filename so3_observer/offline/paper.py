@@ -50,7 +50,11 @@ def run_experiment(out: Path, seed: int) -> Summary:
     first_bias = so3.add(ARTIFICIAL_BIAS, so3.scaled(slant, FIRST_BIAS_ERROR))
     pipeline = Pipeline(
         PAPER
-        | {"artificial_bias": ARTIFICIAL_BIAS, "initial_attitude_xyzw": start, "initial_bias": first_bias}
+        | {
+            "artificial_bias": ARTIFICIAL_BIAS,
+            "initial_attitude_xyzw": start,
+            "initial_bias": first_bias,
+        }
     )
     trace = Trace(sensors.truth, ARTIFICIAL_BIAS)
     with staging(out) as scratch:

@@ -78,6 +78,8 @@ class Playback:
             with_ids = [topic for topic in self._of_type(clouds) if self._has_ids(topic)]
             if self._take("lines of sight", "line_of_sight_topic", with_ids):
                 return
+        if not settings.detect_markers:
+            return
         types = {"raw": (RAW_TYPE,), "compressed": (COMPRESSED_TYPE,)}.get(
             settings.image_transport, (RAW_TYPE, COMPRESSED_TYPE)
         )
@@ -110,7 +112,11 @@ class Playback:
             raise InputError(f"the bag has no {role} on {name}; it has {self._contents()}")
         if not found and by_type:
             found = self._of_type(types)
-            found = [topic for topic in found if topic.removesuffix("/compressed") not in set(found) - {topic}]
+            found = [
+                topic
+                for topic in found
+                if topic.removesuffix("/compressed") not in set(found) - {topic}
+            ]
         return self._take(role, parameter, found)
 
     def _take(self, role: str, parameter: str, found: list[str]) -> bool:

@@ -78,7 +78,9 @@ def _label(axes: Array, label: str, legend: bool = False) -> None:
     axes.set(xlabel="time, s", ylabel=label)
     axes.grid(alpha=0.3)
     if legend:
-        axes.legend(loc="lower right", bbox_to_anchor=(1.0, 1.0), ncol=4, frameon=False, borderaxespad=0)
+        axes.legend(
+            loc="lower right", bbox_to_anchor=(1.0, 1.0), ncol=4, frameon=False, borderaxespad=0
+        )
 
 
 def _to_frobenius(angle_deg: Array) -> Array:

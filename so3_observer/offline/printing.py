@@ -26,7 +26,9 @@ def write_markers(
     patterns = [aruco.draw(dictionary, id_, 1, border_bits) for id_ in ids]
     largest = width * len(patterns[0]) / (len(patterns[0]) + 2)  # leaves a white cell all round
     if not 0.005 <= size <= largest:
-        raise InputError(f"on {paper} paper the size is from 0.005 to {largest:.3f} m, not {size:g}")
+        raise InputError(
+            f"on {paper} paper the size is from 0.005 to {largest:.3f} m, not {size:g}"
+        )
     summary = Summary(f"{len(ids)} marker(s) of {dictionary}, {1e3 * size:g} mm on a side")
     summary.facts["print"] = f"{out / 'markers.pdf'} at 100%, and measure its ruler"
     with staging(out) as scratch:

@@ -110,7 +110,9 @@ def record(playback: Playback, progress: bool) -> Recording:
             break
     rows, problems = recorder.rows, recorder.problems()
     if len(rows["imu"]) < 2:
-        raise InputError(why_nothing(recorder, ["calibration needs the gyro and the accelerometer"]))
+        raise InputError(
+            why_nothing(recorder, ["calibration needs the gyro and the accelerometer"])
+        )
     if faults := [problems[cause].text for cause in UNIT_PROBLEMS if cause in problems]:
         raise InputError(f"cannot calibrate: {faults[0]}")
     markers = {id_: np.array(track) for id_, track in recorder.markers.items() if track}

@@ -94,11 +94,13 @@ def _truth_notes(trace: Trace, truth: Truth | None, pipeline: Pipeline) -> list[
         return []
     if isinstance(truth, TruthFile):
         return [
-            f"nothing was scored: the truth runs from {truth.times[0]:.1f} to {truth.times[-1]:.1f} "
-            f"s and the estimate ends at {trace.last.stamp_ns / SECOND:.1f} s; the truth must "
+            f"nothing was scored: the truth runs from {truth.times[0]:.1f} to {truth.times[-1]:.1f}"
+            f" s and the estimate ends at {trace.last.stamp_ns / SECOND:.1f} s; the truth must "
             "overlap it, in seconds, with steps of at most 60 ms"
         ]
     if frame := pipeline.observer.settings.truth_frame:
         frames = listed(pipeline.positions.history.frames())
-        return [f"nothing was scored: truth_frame {frame!r} has no attitude; the frames are: {frames}"]
+        return [
+            f"nothing was scored: truth_frame {frame!r} has no attitude; the frames are: {frames}"
+        ]
     return []

@@ -2,7 +2,7 @@
 
 The recording is cut into short windows. Within one, the gyro relates all lines of sight and all
 gravity directions to a single attitude, which has a closed form (Wahba's problem). No true
-attitude is needed, and thirteen unknowns are left.
+attitude is needed, and a few unknowns are left: those sought, and the sensors' errors.
 """
 
 from functools import lru_cache
@@ -12,9 +12,11 @@ from scipy.ndimage import gaussian_filter1d
 
 from ..estimation import batch, so3
 from ..estimation.batch import Array
+from ..estimation.gains import as_matrix
 from .recording import Recording
 
-WINDOW = 1.5  # s
+# Short windows ask least of the gyro, but each needs enough images to show a turn.
+WINDOW_IMAGES, WINDOW_LIMITS = 14, (0.5, 2.0)  # a count; seconds
 GRID_STEP = 0.005  # s
 SMOOTHING = 0.08  # s; the standard deviation of the filter on both accelerations
 GRAVITY_STEP = 0.1  # s
@@ -22,9 +24,10 @@ MAX_SIGHTINGS = 6000
 
 # The unknowns, in one vector.
 MOUNTING, CAMERA_OFFSET, MOCAP_OFFSET = slice(0, 3), 3, 4
-GYRO_BIAS, FORCE_BIAS = slice(5, 8), slice(8, 11)
-WORLD_TILT = slice(11, 13)  # a mocap's floor is often level only to half a degree
-UNKNOWNS = 13
+GYRO_BIAS, GYRO = slice(5, 8), slice(5, 14)  # the bias, then a symmetric matrix of scale errors
+FORCE_BIAS = slice(14, 17)
+WORLD_TILT = slice(17, 19)  # a mocap's floor is often level only to half a degree
+UNKNOWNS = 19
 
 
 class RigModel:
@@ -51,21 +54,23 @@ class RigModel:
         self.count = len(self._sightings)
         self._rows_of = {id_: self._sightings[:, 1] == id_ for id_ in recording.markers}
         times = np.concatenate([self._sightings[:, 0] + camera_offset, self._ticks])
-        self.windows = np.unique(times // WINDOW, return_inverse=True)[1]
+        images = max(len(np.unique(sightings[:, 0])), 1)
+        window = np.clip(WINDOW_IMAGES * GRAVITY_STEP * len(self._ticks) / images, *WINDOW_LIMITS)
+        self.windows = np.unique(times // window, return_inverse=True)[1]
         self.weights = np.ones(len(times))
-        self._attitudes = lru_cache(maxsize=4)(self._integrate)
-        self._down = lru_cache(maxsize=8)(self._measure_down)
+        self._attitudes = lru_cache(maxsize=16)(self._integrate)
+        self._down = lru_cache(maxsize=16)(self._measure_down)
 
     def mounting(self, unknowns: Array) -> so3.Quaternion:
         return so3.multiply(so3.exp(unknowns[MOUNTING]), self.quat_imu_camera)
 
     def errors(self, unknowns: Array) -> Array:
         """Return each row's reference less its measurement in the world frame, (rows, 3)."""
-        recording, bias = self._recording, tuple(unknowns[GYRO_BIAS])
+        recording, gyro = self._recording, tuple(unknowns[GYRO])
         times = self._sightings[:, 0] + unknowns[CAMERA_OFFSET]
-        quats = batch.interpolate(recording.imu[:, 0], self._attitudes(bias), times)
+        quats = batch.interpolate(recording.imu[:, 0], self._attitudes(gyro), times)
         rays = batch.rotate(quats, batch.rotate(self.mounting(unknowns), self._sightings[:, 2:]))
-        measured = np.concatenate([rays, self._down(bias, tuple(unknowns[FORCE_BIAS]))])
+        measured = np.concatenate([rays, self._down(gyro, tuple(unknowns[FORCE_BIAS]))])
         times -= unknowns[MOCAP_OFFSET]
         offsets = -_at(times, recording.positions[:, 0], recording.positions[:, 1:4])
         for id_, rows in self._rows_of.items():
@@ -80,14 +85,17 @@ class RigModel:
         rotations = batch.nearest_rotation(np.transpose(profiles).reshape(-1, 3, 3))
         return references - np.einsum("nij,nj->ni", rotations[self.windows], measured)
 
-    def _integrate(self, bias: tuple[float, ...]) -> Array:
+    def _integrate(self, gyro: tuple[float, ...]) -> Array:
         imu = self._recording.imu
-        turns = (0.5 * (imu[1:, 1:4] + imu[:-1, 1:4]) - bias) * np.diff(imu[:, 0])[:, None]
+        xx, xy, xz, yy, yz, zz = gyro[3:]
+        scale = np.eye(3) + as_matrix((xx, xy, xz, yy, yz, zz))
+        rates = (0.5 * (imu[1:, 1:4] + imu[:-1, 1:4]) - gyro[:3]) @ scale
+        turns = rates * np.diff(imu[:, 0])[:, None]
         return batch.accumulate(batch.exp(np.concatenate([np.zeros((1, 3)), turns])))
 
-    def _measure_down(self, bias: tuple[float, ...], force_bias: tuple[float, ...]) -> Array:
+    def _measure_down(self, gyro: tuple[float, ...], force_bias: tuple[float, ...]) -> Array:
         imu = self._recording.imu
-        down = batch.rotate(self._attitudes(bias), (imu[:, 4:] - force_bias) / -so3.GRAVITY)
+        down = batch.rotate(self._attitudes(gyro), (imu[:, 4:] - force_bias) / -so3.GRAVITY)
         return _at(self._ticks, self._grid, _smooth(_at(self._grid, imu[:, 0], down)))
 
 

@@ -48,7 +48,9 @@ def error_facts(trace: Trace) -> dict[str, str]:
 
 
 def warnings_of(pipeline: Pipeline) -> list[str]:
-    warnings = [f"{item.text} [{cause}, {item.count}x]" for cause, item in pipeline.problems().items()]
+    warnings = [
+        f"{item.text} [{cause}, {item.count}x]" for cause, item in pipeline.problems().items()
+    ]
     if not pipeline.observer.health.counts["markers used"]:
         warnings.append("no marker was used: this is tilt only, and the heading is unobserved")
     return warnings

@@ -133,5 +133,7 @@ def _numbers(cells: list[str], order: list[int] | None, columns: int) -> list[fl
     if not (isfinite(sum(row)) and size):
         return []
     if abs(size - 1.0) > 0.05:
-        raise InputError(f"has a quaternion of length {size**0.5:.3g}; expected {' '.join(COLUMNS)}")
+        raise InputError(
+            f"has a quaternion of length {size**0.5:.3g}; expected {' '.join(COLUMNS)}"
+        )
     return row

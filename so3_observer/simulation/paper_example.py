@@ -49,7 +49,9 @@ def run(observer: Observer, step: float = STEP, duration: float = DURATION) -> A
     for index in range(round(duration / OUTPUT_STEP) + 1):
         start = index * OUTPUT_STEP
         difference = batch.matrix(attitude([start])[0]) - so3.matrix(observer.quat_xyzw)
-        rows.append((start, np.linalg.norm(difference), so3.norm(so3.subtract(BIAS, observer.bias))))
+        rows.append(
+            (start, np.linalg.norm(difference), so3.norm(so3.subtract(BIAS, observer.bias)))
+        )
         times = start + step * np.arange(1, substeps + 1)
         world = references(times)
         body = batch.rotate(batch.inverse(attitude(times))[:, None], world)

@@ -23,7 +23,9 @@ class Renderer:
         self._random = np.random.default_rng([scene.settings.seed, 1])
         self._textures = []
         for id_ in scene.marker_ids:
-            paper = np.pad(aruco.draw(dictionary, id_, CELL, border_bits), CELL, constant_values=255)
+            paper = np.pad(
+                aruco.draw(dictionary, id_, CELL, border_bits), CELL, constant_values=255
+            )
             paper = np.where(paper > 0, LIGHT, DARK).astype(np.uint8)
             self._textures.append(cv2.GaussianBlur(paper, (0, 0), 1.0))
         xs, ys = (range(0, length + 2 * GRID, GRID) for length in (self._width, self._height))
@@ -47,12 +49,16 @@ class Renderer:
         normal, right, down = R_camera_marker.T * np.array([[1.0], [-1.0], [-1.0]])
         texels = (len(texture) - 2 * CELL) / self._scene.settings.marker_size  # a metre
         half = 0.5 * len(texture) / texels
-        outline = np.array([centre + half * (a * right + b * down) for a in (-1, 1) for b in (-1, 1)])
+        outline = np.array(
+            [centre + half * (a * right + b * down) for a in (-1, 1) for b in (-1, 1)]
+        )
         if centre @ normal <= 0.0 or batch.unit(outline)[:, 2].min() < 0.5:
             return
         pixels = np.array([self._scene.camera.project(point) for point in outline.tolist()])
         left, top = np.maximum(pixels.min(axis=0) // GRID - 1, 0).astype(int) * GRID
-        end_x, end_y = np.minimum(pixels.max(axis=0) + GRID, (self._width, self._height)).astype(int)
+        end_x, end_y = np.minimum(pixels.max(axis=0) + GRID, (self._width, self._height)).astype(
+            int
+        )
         if end_x <= left or end_y <= top:
             return
         rays = self._rays[top // GRID : end_y // GRID + 2, left // GRID : end_x // GRID + 2]

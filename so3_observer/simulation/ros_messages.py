@@ -100,7 +100,9 @@ class MessageBuilder:
             "height": 1,
             "width": len(directions.vectors),
             "fields": [
-                self._make("sensor_msgs/msg/PointField", name=name, offset=at, datatype=code, count=1)
+                self._make(
+                    "sensor_msgs/msg/PointField", name=name, offset=at, datatype=code, count=1
+                )
                 for name, at, code in DIRECTION_FIELDS
             ],
             "is_bigendian": False,

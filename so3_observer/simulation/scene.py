@@ -73,7 +73,9 @@ class Scene:
         return batch.log(batch.multiply(batch.inverse(before), after)) / (2.0 * _STEP)
 
     def specific_force(self, times: Array) -> Array:
-        bend = self.position(times + _STEP) - 2.0 * self.position(times) + self.position(times - _STEP)
+        bend = (
+            self.position(times + _STEP) - 2.0 * self.position(times) + self.position(times - _STEP)
+        )
         force_world = bend / _STEP**2 + (0.0, 0.0, so3.GRAVITY)
         return batch.rotate(batch.inverse(self.attitude(times)), force_world)
 

@@ -75,7 +75,9 @@ class Sensors:
         """Return the IMU's true attitude at each stamp."""
         return self.scene.attitude((np.asarray(stamps_ns) - self.start_ns) / 1e9)
 
-    def _times(self, second: int, rate: float, latency: float) -> tuple[Array, list[tuple[int, int]]]:
+    def _times(
+        self, second: int, rate: float, latency: float
+    ) -> tuple[Array, list[tuple[int, int]]]:
         """Return the sample times that arrive within one second, and their (stamp, arrival)."""
         first, end = (max(ceil((edge - latency) * rate), 0) for edge in (second, second + 1))
         times = np.arange(first, end) / rate
@@ -94,7 +96,9 @@ class Sensors:
         forces = scene.specific_force(times) + force_bias
         forces += self._noise(random, ACCELEROMETER_NOISE * rate**0.5, forces.shape)
         return [
-            Event(arrival, IMU, ImuSample(stamp, IMU_FRAME, (*gyro,), (*force,), arrival_ns=arrival))
+            Event(
+                arrival, IMU, ImuSample(stamp, IMU_FRAME, (*gyro,), (*force,), arrival_ns=arrival)
+            )
             for (stamp, arrival), gyro, force in zip(stamps, gyros.tolist(), forces.tolist())
         ]
 
@@ -105,10 +109,14 @@ class Sensors:
         points += self._noise(random, POSITION_NOISE, points.shape)
         frames = [BODY_FRAME, *(f"marker_{id_}" for id_ in scene.marker_ids)]
         marker_quats = scene.marker_quats.tolist()
-        for (stamp, arrival), row, quat in zip(stamps, points.tolist(), scene.attitude(times).tolist()):
+        for (stamp, arrival), row, quat in zip(
+            stamps, points.tolist(), scene.attitude(times).tolist()
+        ):
             bodies = zip(frames, row, [quat, *marker_quats])
             yield Event(
-                arrival, TF, [Transform(stamp, "world", name, (*p,), (*q,)) for name, p, q in bodies]
+                arrival,
+                TF,
+                [Transform(stamp, "world", name, (*p,), (*q,)) for name, p, q in bodies],
             )
 
     def _camera(self, second: int, random: Any) -> Iterator[Event]:

@@ -16,7 +16,7 @@ SAMPLES = 12
 LIMIT = radians(4.0)
 
 CURES = (
-    "the world looks Y-up (set world_up:=y)",
+    "the world looks Y-up (set world_up:=+y)",
     "gravity is reversed: either the world's z points down (set world_up:=-z) or the "
     "accelerometer's sign is wrong (set invert_acceleration:=true)",
     "the camera's frame looks like a body frame with x forward; set camera_frame to the optical "

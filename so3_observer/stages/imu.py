@@ -85,10 +85,10 @@ class ImuCleaner:
         self._by_arrival = settings.imu_stamps == "arrival"
         self._header_frame: str | None = None
         self._frame_is_given = bool(self.frame)
-        self._gyro_scale = radians(1.0) if settings.gyro_unit == "deg/s" else 1.0
-        self._force_scale = GRAVITY if settings.acceleration_unit == "g" else 1.0
+        self.gyro_scale = radians(1.0) if settings.gyro_unit == "deg/s" else 1.0
+        self.force_scale = GRAVITY if settings.acceleration_unit == "g" else 1.0
         if settings.invert_acceleration:
-            self._force_scale = -self._force_scale
+            self.force_scale = -self.force_scale
 
     def stamp(self, sample: ImuSample) -> int | None:
         self._health.counts["imu"] += 1
@@ -99,7 +99,7 @@ class ImuCleaner:
     def gyro(self, sample: ImuSample) -> Floats | None:
         """Return the rate in rad/s, or None if the sample has none."""
         x, y, z = sample.gyro
-        scale = self._gyro_scale
+        scale = self.gyro_scale
         if not (abs(x) + abs(y) + abs(z)) * scale < MAX_RATE:
             self._health.warn("imu_not_finite", "dropped a rate that is NaN, infinite or absurd")
             return None
@@ -113,7 +113,7 @@ class ImuCleaner:
     def acceleration(self, sample: ImuSample) -> Floats | None:
         """Return the specific force in m/s^2, or None if the sample has none."""
         x, y, z = sample.acceleration
-        scale = self._force_scale
+        scale = self.force_scale
         if sample.acceleration_disowned and not self._usable("linear_acceleration", (x, y, z)):
             return None
         if not 0.0 < (abs(x) + abs(y) + abs(z)) * abs(scale) < MAX_ACCELERATION:

@@ -37,7 +37,9 @@ class MarkerStage:
         self._stamp_ns = 0
         self._tried_ns: int | None = None
         if settings.calibration_file:
-            self.set_camera(read_calibration(settings.calibration_file, settings.calibration_camera))
+            self.set_camera(
+                read_calibration(settings.calibration_file, settings.calibration_camera)
+            )
 
     def set_camera(self, calibration: Camera) -> None:
         if calibration != self._calibration:
@@ -87,6 +89,8 @@ class MarkerStage:
         return Directions(stamp_ns, frame, self._rays(camera))
 
     def waiting_for(self) -> str:
+        if not self.settings.detect_markers:
+            return ""
         if not self.health.counts["images"]:
             return f"images on {self.settings.image_topic}"
         if self._calibration is None:

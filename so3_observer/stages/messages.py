@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from ..estimation.so3 import Floats, Quaternion, Vector, norm, scaled
+from ..estimation.so3 import Floats, Quaternion, Vector, norm, normalize, scaled
 
 SECOND = 1_000_000_000
 MAX_MARKERS = 1024  # in one image
@@ -94,6 +94,12 @@ def read_imu(message: Any, arrival_ns: int = 0) -> ImuSample:
 def read_vector(message: Any) -> StampedVector:
     header, vector = message.header, message.vector
     return StampedVector(read_stamp(header), header.frame_id, (vector.x, vector.y, vector.z))
+
+
+def read_attitude(message: Any) -> Quaternion | None:
+    """Read a QuaternionStamped; None if it is far from unit length."""
+    x, y, z, w = (getattr(message.quaternion, axis) for axis in "xyzw")
+    return normalize((x, y, z, w)) if 0.9 < x * x + y * y + z * z + w * w < 1.1 else None
 
 
 def read_transforms(message: Any) -> list[Transform]:

@@ -44,6 +44,7 @@ class ObserverStage:
         self.imu = ImuCleaner(settings, settings.imu_frame, self.health)
         self.stamp_ns: int | None = None  # of the newest IMU sample
         self.sightings: list[Sighting] = []  # of the newest image
+        self._sighting_time = -inf
         self.sighting_age: float | None = None  # s, when it arrived
         self.imu_offset_ns = nanoseconds(settings.imu_time_offset)
         self._camera_offset_ns = nanoseconds(settings.camera_time_offset) - self.imu_offset_ns
@@ -160,6 +161,13 @@ class ObserverStage:
         """Return the IMU's attitude by the mocap at an IMU stamp, where it has one."""
         return self.positions.attitude(self.truth_frame, stamp_ns + self.imu_offset_ns)
 
+    def sightings_in_world(self) -> list[Sighting]:
+        """Return the newest image's sightings, measurements turned by the estimate of that time."""
+        if not 0.0 <= self.filter.time - self._sighting_time < self.settings.max_camera_delay:
+            return []
+        quat = self.filter.quat_at(self._sighting_time)
+        return [item._replace(measured=so3.rotate(quat, item.measured)) for item in self.sightings]
+
     def verdict(self) -> Verdict:
         self.geometry.note_gap(self.filter.time - self.settings.max_camera_delay)
         verdict = judge(self.geometry, self.settings, self.settings.bias_bound)
@@ -235,6 +243,7 @@ class ObserverStage:
                 if id_ in references.vectors
             ]
             time = (seen.stamp_ns + self._camera_offset_ns - self._origin_ns) / SECOND
+            self._sighting_time = time
             used = self.filter.update_sightings(time, self.sightings)
             self.health.counts["markers used"] += len(used)
             self._log_geometry(time, used)

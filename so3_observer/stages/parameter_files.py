@@ -106,4 +106,6 @@ def _in_namespace(node: str, namespace: str | None) -> bool:
     if namespace is None or not scope:
         return True
     namespace = namespace.strip("/")
-    return fnmatchcase(namespace, scope) or (node.endswith("**") and namespace.startswith(scope + "/"))
+    return fnmatchcase(namespace, scope) or (
+        node.endswith("**") and namespace.startswith(scope + "/")
+    )

@@ -51,6 +51,7 @@ class GravitySettings(ImuSettings, ImuFrameSettings):
 class MarkerSettings(CameraFrameSettings):
     """The marker stage."""
 
+    detect_markers: bool = parameter(True, "Turn off if another detector gives the lines of sight.")
     image_topic: str = parameter("camera/image_raw", "The camera's topic.")
     camera_info_topic: str = parameter(
         "", "The CameraInfo topic; empty means `camera_info` beside the image."
@@ -66,7 +67,9 @@ class MarkerSettings(CameraFrameSettings):
         "", "A ROS, OpenCV or Kalibr calibration, used in place of CameraInfo."
     )
     calibration_camera: str = parameter("cam0", "Which camera of a Kalibr file.")
-    rectified: bool = parameter(False, "The images are rectified: use P and R. A topic named `image_rect` implies it.")
+    rectified: bool = parameter(
+        False, "The images are rectified: use P and R. A topic named `image_rect` implies it."
+    )
     scale_calibration: bool = parameter(
         False, "The images are a resized copy of what was calibrated."
     )
@@ -85,7 +88,7 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
 
     world_frame: str = parameter("world", "The frame of the positions and of the attitude.")
     world_up: str = parameter(
-        "z", "The axis of `world_frame` that points up.", choices=("z", "y", "-z")
+        "+z", "The axis of `world_frame` that points up.", choices=("+z", "+y", "-z")
     )
     position_unit: str = parameter(
         "m",
@@ -99,9 +102,7 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
         "PoseStamped, PoseWithCovarianceStamped, Odometry or PointStamped of the robot, in "
         "place of TF.",
     )
-    marker_pose_topics: tuple[str, ...] = parameter(
-        (), "The same for markers, each as `id=topic`."
-    )
+    marker_pose_topics: tuple[str, ...] = parameter((), "The same for markers, each as `id=topic`.")
     body_frame: str = parameter(
         "", "The tracked frame: what `pose_topic` locates, or a TF frame not linked to the camera."
     )
@@ -114,9 +115,13 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
         limits=(-100.0, 100.0),
     )
     imu_lever_arm: Floats = parameter(
-        (), "The same to the IMU; empty means at the camera.", "m", lengths=(0, 3),
+        (),
+        "The same to the IMU; empty means at the camera.",
+        "m",
+        lengths=(0, 3),
         limits=(-100.0, 100.0),
     )
+    imu_time_offset: float = parameter(0.0, "Added to the IMU's stamps.", "s", limits=OFFSET_LIMITS)
     camera_time_offset: float = parameter(
         0.0, "Added to the camera's stamps; negative if they are late.", "s", limits=OFFSET_LIMITS
     )
@@ -168,19 +173,19 @@ class ObserverSettings(ReferenceSettings, ImuSettings, FilterSettings):
         limits=(-10.0, 10.0),
     )
     bias_bound: float = parameter(
-        0.5, "B_gamma of Theorem 1: the largest bias expected.", "rad/s", limits=(0.0, 10.0),
+        0.5,
+        "B_gamma of Theorem 1: the largest bias expected.",
+        "rad/s",
+        limits=(0.0, 10.0),
         live=True,
     )
     gyro_range: float = parameter(
         0.0, "The gyro's full scale; 0 detects clipping.", "rad/s", limits=(0.0, 1e3)
     )
-    imu_time_offset: float = parameter(0.0, "Added to the IMU's stamps.", "s", limits=OFFSET_LIMITS)
     max_camera_delay: float = parameter(
         1.0, "How far camera stamps may be from the newest IMU stamp.", "s", limits=(0.01, 3.5)
     )
-    truth_frame: str = parameter(
-        "", "A TF frame with the IMU's true attitude, for scoring only."
-    )
+    truth_frame: str = parameter("", "A TF frame with the IMU's true attitude, for scoring only.")
     estimate_frame: str = parameter(
         "", "Our frame on /tf; empty means `so3_estimate` under the node's namespace."
     )

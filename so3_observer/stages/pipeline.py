@@ -40,8 +40,7 @@ class Pipeline:
         estimate = self.observer.add_imu(sample)
         self.positions.imu_frame = self.observer.imu.frame
         if estimate and self.positions.needs_attitude:
-            stamp_ns = estimate.stamp_ns + self.observer.imu_offset_ns
-            self.positions.add_attitude(stamp_ns, estimate.quat_xyzw)
+            self.positions.add_attitude(estimate.stamp_ns, estimate.quat_xyzw)
         return estimate
 
     def add_sightings(self, sightings: Directions | None) -> None:

@@ -20,8 +20,8 @@ MAX_TRUTH_GAP = SECOND * 6 // 100
 POSE_FRAME = "tracked_body"
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 QUAT_UP_WORLD: dict[str, Quaternion] = {
-    "z": so3.IDENTITY,
-    "y": (sqrt(0.5), 0.0, 0.0, sqrt(0.5)),
+    "+z": so3.IDENTITY,
+    "+y": (sqrt(0.5), 0.0, 0.0, sqrt(0.5)),
     "-z": (1.0, 0.0, 0.0, 0.0),
 }
 
@@ -36,6 +36,7 @@ class Positions:
         self.offset_ns = nanoseconds(settings.mocap_time_offset)
         self.needs_attitude = False  # whether a lever arm hangs on a body with no attitude
         self._settings = settings
+        self._imu_offset_ns = nanoseconds(settings.imu_time_offset)
         self._health = health
         self._scale = METRES[settings.position_unit]
         self._body = settings.body_frame.lstrip("/")
@@ -80,8 +81,8 @@ class Positions:
         return self.add_transform(pose, False, self._scale)
 
     def add_attitude(self, stamp_ns: int, quat_world_imu: Floats) -> None:
-        """Store the estimate, which turns the lever arm of a body that has no attitude."""
-        self._attitudes.insert(stamp_ns, (so3.ZERO, quat_world_imu), 4000)
+        """Store the estimate by its IMU stamp: it turns a position-only body's lever arm."""
+        self._attitudes.insert(stamp_ns + self._imu_offset_ns, (so3.ZERO, quat_world_imu), 4000)
 
     def marker_frame(self, marker_id: int) -> str:
         return f"{self._settings.marker_frame_prefix}{marker_id}".lstrip("/")
@@ -119,7 +120,7 @@ class Positions:
         over_world, over_frame = self.history.chain(self.world, frame) or ([], [])
         return any(link.oriented and not link.static for link in over_world + over_frame)
 
-    def attitude(self, frame: str, stamp_ns: int) -> Floats | None:
+    def attitude(self, frame: str, stamp_ns: int | None) -> Floats | None:
         """Return the mocap's own attitude of a frame, if it has one then."""
         if not self.has_attitude(frame):
             return None

@@ -105,7 +105,9 @@ class ReferenceStage:
         (start_ns, start), (middle_ns, middle), (end_ns, end) = knots
         before = so3.scaled(so3.subtract(middle, start), SECOND / (middle_ns - start_ns))
         after = so3.scaled(so3.subtract(end, middle), SECOND / (end_ns - middle_ns))
-        in_g = so3.scaled(so3.subtract(after, before), 2 * SECOND / (end_ns - start_ns) / so3.GRAVITY)
+        in_g = so3.scaled(
+            so3.subtract(after, before), 2 * SECOND / (end_ns - start_ns) / so3.GRAVITY
+        )
         return [StampedVector(middle_ns, self.positions.world, so3.subtract(so3.DOWN, in_g))]
 
     def _release(self) -> list[Output]:

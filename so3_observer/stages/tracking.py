@@ -1,5 +1,6 @@
 """Recognises what a mocap sends for a body that it has lost, and positions in the wrong unit."""
 
+from itertools import pairwise
 from math import dist, isfinite
 
 from ..estimation import so3
@@ -55,7 +56,7 @@ def _froze(link: Link, stamp_ns: int) -> bool:
     stamps, poses = link.stamps[-5:], link.poses[-5:]
     if len(stamps) < 5 or not 0 < stamp_ns - stamps[-1] < MAX_FREEZE:
         return False
-    steadily = all(before != after for before, after in zip(poses, poses[1:]))
+    steadily = all(before != after for before, after in pairwise(poses))
     return steadily and dist(poses[0][0], poses[-1][0]) * SECOND > MOVING * (stamps[-1] - stamps[0])
 
 

@@ -1,6 +1,7 @@
 """A history of the TF tree. It interpolates as tf2 does, and like tf2 it never extrapolates."""
 
 from bisect import bisect_left
+from itertools import pairwise
 
 from ..estimation import so3
 from ..estimation.so3 import Floats
@@ -52,7 +53,7 @@ class Link:
     def period(self) -> int:
         """The usual time between samples in ns; a second until there are two."""
         recent = self.stamps[-6:]
-        steps = sorted(after - before for before, after in zip(recent, recent[1:]))
+        steps = sorted(after - before for before, after in pairwise(recent))
         return steps[(len(steps) - 1) // 2] if steps else SECOND
 
     def insert(self, stamp_ns: int, pose: Pose, capacity: int) -> None:
@@ -129,7 +130,7 @@ class TransformHistory:
         return sorted({*self.links, *(link.parent for link in self.links.values())})
 
     def chain(self, target: str, source: str) -> tuple[list[Link], list[Link]] | None:
-        """Return the links from each frame up to their common ancestor, or None if there is none."""
+        """Return the links from each frame up to their common ancestor, if they have one."""
         key = (target, source)
         if key not in self._chains:
             if len(self._chains) > 4 * MAX_FRAMES:

@@ -43,12 +43,18 @@ def _camera(entries: dict[Any, Any]) -> Camera:
         width, height = _numbers(entries, "resolution", 2)
         size = (int(width), int(height))
     elif "image_width" in entries or "image_height" in entries:
-        width, height = (as_number(key, entries.get(key)) for key in ("image_width", "image_height"))
+        width, height = (
+            as_number(key, entries.get(key)) for key in ("image_width", "image_height")
+        )
         size = (int(width), int(height))
     if size and min(size) < 1:
         raise InputError(f"its image size is {size[0]} x {size[1]}")
     distortion = _numbers(entries, _key(entries, DISTORTION_KEYS))
-    if "distortion_model" not in entries and len(distortion) == 4 and "fisheye_model" not in entries:
+    if (
+        "distortion_model" not in entries
+        and len(distortion) == 4
+        and "fisheye_model" not in entries
+    ):
         raise InputError(
             "four coefficients fit two lens models; add 'distortion_model: plumb_bob' or "
             "'distortion_model: equidistant'"

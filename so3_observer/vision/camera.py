@@ -52,7 +52,9 @@ class Camera:
             raise InputError("rectified images need the projection matrix P, which is missing")
         quat = so3.IDENTITY
         if any(self.R_rectified_optical):
-            quat = so3.inverse(so3.from_matrix(np.reshape(self.R_rectified_optical, (3, 3)).tolist()))
+            quat = so3.inverse(
+                so3.from_matrix(np.reshape(self.R_rectified_optical, (3, 3)).tolist())
+            )
         return Camera(self.size, self.P, (), quat_optical_image=quat)
 
     def resampled(
@@ -74,7 +76,9 @@ class Camera:
         """Return a pixel's unit ray; NaN where the lens model has no inverse."""
         fx, skew, cx, _, fy, cy = self.K[:6]
         v = (pixel[1] - cy) / fy
-        return so3.rotate(self.quat_optical_image, self._lens.ray((pixel[0] - cx - skew * v) / fx, v))
+        return so3.rotate(
+            self.quat_optical_image, self._lens.ray((pixel[0] - cx - skew * v) / fx, v)
+        )
 
     def line_of_sight(self, corners: Any) -> Vector | None:
         """Return the unit ray to a marker's centre from its four corners, if they all have rays.
@@ -91,7 +95,9 @@ class Camera:
 def from_camera_info(message: Any) -> Camera:
     """Return the model of the images that a CameraInfo describes, with its binning and ROI."""
     # ROS 1 has these fields in upper case.
-    K, D, P, R = (getattr(message, name if hasattr(message, name) else name.upper()) for name in "kdpr")
+    K, D, P, R = (
+        getattr(message, name if hasattr(message, name) else name.upper()) for name in "kdpr"
+    )
     size = (message.width, message.height) if message.width and message.height else None
     camera = Camera(size, K, D, message.distortion_model, np.reshape(P, (3, 4))[:, :3], R)
     roi, across, down = message.roi, max(message.binning_x, 1), max(message.binning_y, 1)

@@ -55,7 +55,12 @@ def is_packed(message: Any) -> bool:
     channels = {"mono8": 1, "bgr8": 3, "rgb8": 3}.get(message.encoding, 0)
     width, height = message.width, message.height
     whole = message.step == width * channels and len(message.data) == message.step * height
-    return whole and not message.is_bigendian and min(width, height) >= 8 and width * height <= MAX_PIXELS
+    return (
+        whole
+        and not message.is_bigendian
+        and min(width, height) >= 8
+        and width * height <= MAX_PIXELS
+    )
 
 
 def decompress(data: Any) -> Array:
@@ -72,7 +77,7 @@ def decompress(data: Any) -> Array:
 def _layout(encoding: str) -> tuple[int, int, int | slice | None]:
     if encoding.lower() not in ENCODINGS:
         raise InputError(
-            f"the encoding {encoding!r:.40} is not mono, rgb, bgr, Bayer or YUV 4:2:2 in 8 or 16 bits"
+            f"the encoding {encoding!r:.40} is not mono, rgb, bgr, Bayer or YUV 4:2:2"
         )
     return ENCODINGS[encoding.lower()]
 

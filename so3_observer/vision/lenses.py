@@ -91,7 +91,9 @@ class Equidistant:
 
 
 MODELS: dict[str, type[RadialTangential] | type[Equidistant]] = {
-    **dict.fromkeys(("plumb_bob", "rational_polynomial", "radtan", "radial-tangential"), RadialTangential),
+    **dict.fromkeys(
+        ("plumb_bob", "rational_polynomial", "radtan", "radial-tangential"), RadialTangential
+    ),
     **dict.fromkeys(("none", ""), RadialTangential),
     **dict.fromkeys(("equidistant", "fisheye", "equi", "kannala_brandt"), Equidistant),
 }

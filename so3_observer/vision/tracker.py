@@ -103,7 +103,10 @@ class MarkerTracker:
         small = cv2.resize(grey[top:bottom], None, fx=1 / shrink, fy=1 / shrink)
         # A light rim closes the outline of a marker that is just coming into view.
         small = cv2.copyMakeBorder(small, RIM, RIM, RIM, RIM, cv2.BORDER_CONSTANT, value=200)
-        faint = self._count // BANDS % FAINT_SWEEPS == 0 or cv2.meanStdDev(small[RIM:-RIM:8, RIM:-RIM])[1].item() < DIM
+        faint = (
+            self._count // BANDS % FAINT_SWEEPS == 0
+            or cv2.meanStdDev(small[RIM:-RIM:8, RIM:-RIM])[1].item() < DIM
+        )
         read, unread = self._scanners[shrink, faint].detect_all(small)
         origin = np.array([0.0, top]) + shrink * (0.5 - RIM) - 0.5
         found = []
@@ -155,7 +158,9 @@ def _box(grey: Array, points: Array, margin: float) -> tuple[Array, tuple[int, i
     return grey[top:bottom, left:right], (left, top)
 
 
-def _search(detector: Detector, grey: Array, points: Array, margin: float, shrink: int = 1) -> list[Detection]:
+def _search(
+    detector: Detector, grey: Array, points: Array, margin: float, shrink: int = 1
+) -> list[Detection]:
     window, (left, top) = _box(grey, points, margin)
     if min(window.shape) < 16:
         return []
@@ -179,7 +184,9 @@ def _contains(detection: Detection, corners: Array) -> bool:
 
 
 def _same(first: Detection, second: Detection) -> bool:
-    return first.id == second.id and np.abs(first.corners - second.corners).max() < 0.5 * side(first)
+    return first.id == second.id and np.abs(first.corners - second.corners).max() < 0.5 * side(
+        first
+    )
 
 
 def _distinct(found: list[Detection]) -> list[Detection]:
