@@ -50,10 +50,12 @@ class _Loader(yaml.SafeLoader):
         if isinstance(node, yaml.MappingNode) and not alias:
             keys = set()
             for key, _ in node.value:
-                if str(key.value) in keys:
+                text = str(key.value)
+                text = text.lstrip("0") if text.isdecimal() else text  # 01 is 1
+                if text in keys:
                     line = key.start_mark.line + 1
                     raise yaml.YAMLError(f"line {line} repeats the key {key.value!r}")
-                keys.add(str(key.value))
+                keys.add(text)
         return node
 
 

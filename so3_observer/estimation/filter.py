@@ -21,8 +21,10 @@ MAX_GYRO_GAP = 0.25  # s; the turn during a longer gap is unknown
 MARKER_TIMEOUT = 1.0  # s without an accepted marker, after which heading counts as unobserved
 PATIENCE = 1.0  # s for which several markers must outvote the estimate; mocap glitches are shorter
 LONE_PATIENCE = 2.0  # s for which a single marker must contradict it
+SUSPECT_PATIENCE = 30.0  # s, if that marker is already suspect
 RESTART_VARIANCE = radians(5.0) ** 2
 RESTART_BIAS_VARIANCE = 0.05**2  # a changed bias may be why the estimate was lost
+MIN_START = 4.0  # s
 SETTLED_BIAS_VARIANCE = 0.003**2
 
 
@@ -51,7 +53,6 @@ class AttitudeFilter:
         self.gate = SightingGate(self.settings)
         self.events: Counter[str] = Counter()
         self.initialized = self.heading_known = False
-        self.starting = self.settings.fast_start
         self._raw_gravity_time = -inf
         self._begin(-inf, so3.ZERO)
         if quat_xyzw is not None:
@@ -108,6 +109,7 @@ class AttitudeFilter:
         self.gravity_source = "none"
         self.gravity_term: tuple[Floats, float] | None = None
         self._confirmed = False  # whether markers have agreed with the estimate since
+        self._start_over()
         self._heading_time, self._lost_time = -inf, inf
         self._images: deque[tuple[float, Quaternion, list[Sighting]]] = deque(maxlen=64)
         self._smoother = GravitySmoother()
@@ -186,8 +188,10 @@ class AttitudeFilter:
             self._confirmed = self._gravity_gate.level = True
             if any(abs(sighting.reference[2]) < 0.995 for sighting in used):
                 self._heading_time = state.time
-            if self.starting and state.covariance.bias_variance() < SETTLED_BIAS_VARIANCE:
-                self.starting = False
+            if self.starting:
+                self._start_time = min(self._start_time, time)
+                settled = state.covariance.bias_variance() < SETTLED_BIAS_VARIANCE
+                self.starting = not settled or time - self._start_time < MIN_START
         return used
 
     def quat_at(self, time: float) -> Quaternion:
@@ -229,7 +233,7 @@ class AttitudeFilter:
         self.events["position_jump"] += smoother.jumps - jumps
         pair = self._plain_pair = smoother.plain()
         # The reference has a horizontal part, which needs the heading.
-        if self.heading_known and state.settings.compensate_acceleration:
+        if state.attitude_covariance[8] < FAR**2 and state.settings.compensate_acceleration:
             pair = smoother.compensated(state.time) or pair
         size = so3.norm(pair.reference)
         if size > 0.1 and 0.5 < so3.norm(pair.measured) / size < 2.0 and self.initialized:
@@ -282,11 +286,16 @@ class AttitudeFilter:
             return False
         self._attempt_time = time
         recent = self._recent_sightings(time, MARKER_TIMEOUT if self._confirmed else 0.0)
-        if self._confirmed and len(recent) < 3 and self.gate.all_suspect(recent):
+        if (
+            len(recent) == 1
+            and self.gate.is_suspect(*recent)
+            and self._confirmed
+            and lost_for < SUSPECT_PATIENCE
+        ):
             return False
         if self.settings.reinitialize or not self.heading_known:
             pairs = list(recent.values())
-            tolerance = self.gate.tolerance(self.settings) if self._confirmed else FAR
+            tolerance = min(self.gate.tolerance(self.settings), FAR) if self._confirmed else FAR
             turn, votes = consensus(pairs, self._gravity_in_world(), tolerance)
             present = len(agreeing(so3.IDENTITY, pairs, tolerance)) if self.heading_known else 0
             patience = PATIENCE if votes > 1 else LONE_PATIENCE
@@ -301,7 +310,8 @@ class AttitudeFilter:
         if lost_for > LONE_PATIENCE and self._confirmed and not (fitting or self.heading_observed):
             self.events["gate_opened"] += 1
             self.gate.forget_noise()
-            self._state.restart_covariance(FAR**2, UNKNOWN_ANGLE)
+            self._start_over()
+            self._state.restart_covariance(FAR**2, UNKNOWN_ANGLE, RESTART_BIAS_VARIANCE)
             self._confirmed, self._lost_time = False, inf
         return False
 
@@ -311,7 +321,12 @@ class AttitudeFilter:
         if was_sure:
             self.events["restart"] += 1
             self.gate.forget_noise()
-            self.starting = self.settings.fast_start
+            self._start_over()
+
+    def _start_over(self) -> None:
+        """Use Riccati gains for a while: constant ones would take a sudden error for bias."""
+        self.starting = self.settings.fast_start
+        self._start_time = inf
 
     def _recent_sightings(self, time: float, span: float) -> dict[int, Pair]:
         """Return each marker's last sighting, turned into the world frame by the estimate."""

@@ -86,7 +86,7 @@ class GravitySmoother:
         self._rising = (0.0, 0.0, 0.0, 0.0)  # the sums up to that first one
         self._residual: Vector | None = None
         self._position_variance = 0.0  # (m/g)^2, as measured
-        self._residuals = 0
+        self._changes: deque[float] = deque(maxlen=40)
         self._skip = 0
 
     @property
@@ -168,15 +168,17 @@ class GravitySmoother:
             return
         measured = so3.scaled(so3.add(rising[1:], falling[1:]), 1.0 / weight)
         noise = sqrt(6.0 * self._position_variance) / (before * after)
-        if self._residuals > 10 and so3.norm(reference) - so3.norm(measured) > JUMP + 8.0 * noise:
+        jumped = (
+            len(self._changes) > 10
+            and so3.norm(reference) - so3.norm(measured) > JUMP + 8.0 * noise
+        )
+        residual = so3.subtract(reference, so3.rotate(quat_world_gyro, measured))
+        self._measure_noise(residual, before * after)  # Jumps that go on are noise.
+        if jumped:
             self.jumps += 1
-            self._restart()
-            self._residuals -= 1  # Jumps that go on are noise, and are then measured as such.
+            self._compensated = Smoother()
             self._skip = 2
             return
-        self._measure_noise(
-            so3.subtract(reference, so3.rotate(quat_world_gyro, measured)), before * after
-        )
         if width > MAX_REFERENCE_STEP:
             return
         # White position noise s at steps h leaves 0.43 s sqrt(h) / T^2.5 after three lags of T.
@@ -198,8 +200,9 @@ class GravitySmoother:
         if self._residual is not None:
             # A change of residual is a third difference of position: 20 variances on 3 axes.
             change = so3.norm(so3.subtract(residual, self._residual)) * step_squared
-            self._residuals = min(self._residuals + 1, 100)
-            self._position_variance += (change**2 / 60 - self._position_variance) / self._residuals
+            self._changes.append(change)
+            # The median forgets a glitch at once. The 1.3 turns its square into a mean square.
+            self._position_variance = 1.3 * sorted(self._changes)[len(self._changes) // 2] ** 2 / 60
         self._residual = residual
 
     def _restart(self) -> None:

@@ -7,7 +7,7 @@ from .gravity import Smoothed
 from .so3 import Floats
 
 NEAR = radians(3.0)
-NEAR_COMPENSATED = radians(1.0)
+VERY_NEAR = radians(1.0)
 FAR = radians(10.0)
 PUSH = radians(8.0)  # a smaller sideways acceleration lengthens gravity by too little to tell
 PATIENCE = 2.0  # s for which gravity must contradict the estimate before it wins
@@ -27,7 +27,8 @@ class GravityGate:
     def judge(self, time: float, pair: Smoothed, quat_world_gyro: Floats, tilt_sigma: float) -> str:
         measured = so3.rotate(quat_world_gyro, pair.measured)
         error = so3.angle_between(pair.reference, measured)
-        if error < (NEAR_COMPENSATED if pair.compensated else NEAR):
+        pushed = not pair.compensated and self._pushed(so3.rotate(quat_world_gyro, pair.early))
+        if error < (VERY_NEAR if pair.compensated or pushed else NEAR):
             self._since = self._pushed_time = inf
             self.level = True
             if not pair.compensated:
@@ -41,7 +42,7 @@ class GravityGate:
             if held < PATIENCE and error > 5.0 * tilt_sigma:
                 return OUTLIER if error > FAR else SKIP
         elif held < MAX_HOLD:
-            if self._pushed(so3.rotate(quat_world_gyro, pair.early)):
+            if pushed:
                 self._pushed_time = time
                 return ACCELERATION if held > PATIENCE else SKIP
             # After a long push, the smoothed vector takes a while to swing back.

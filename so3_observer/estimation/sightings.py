@@ -1,7 +1,6 @@
 """The gate on lines of sight, and what it learns: their noise, and which markers are suspect."""
 
 from bisect import bisect_left
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,6 +45,7 @@ class SightingGate:
         self.markers: dict[int, MarkerRecord] = {}
         self.variance = max(FIRST_NOISE, settings.sighting_noise) ** 2  # rad^2 on each axis
         self._memory = 3.0
+        self._calm = 0
         self._times: list[float] = []
 
     def tolerance(self, settings: FilterSettings) -> float:
@@ -79,6 +79,10 @@ class SightingGate:
                 share = variance / expected
                 variance *= 1.0 + (min(0.5 * surprise, 9.0) - 1.0) * share / self._memory
                 self._memory = min(self._memory + 0.3 * share, NOISE_MEMORY)
+                # A run of errors far below the noise shows that a disturbance has ended.
+                self._calm = self._calm + 1 if surprise * expected < 0.3 * variance else 0
+                if self._calm >= 10 and variance > least:
+                    self._memory = min(self._memory, 5.0)
         self.variance = min(max(variance, least), 1.0)
         return passed
 
@@ -115,8 +119,8 @@ class SightingGate:
             record.strikes = min(record.strikes, 2 * SUSPECT_STRIKES)
             record.ever_suspect |= record.suspect
 
-    def all_suspect(self, ids: Iterable[int]) -> bool:
-        return all(self.markers.get(id_, MarkerRecord()).suspect for id_ in ids)
+    def is_suspect(self, marker_id: int) -> bool:
+        return marker_id in self.markers and self.markers[marker_id].suspect
 
     def interval(self, time: float) -> float:
         """Note an image's time, and return how long it stands for: the time since the last."""

@@ -75,7 +75,11 @@ class BaseNode(Node):
         return self.create_publisher(type_, topic, qos, qos_overriding_options=options)
 
     def subscribe(
-        self, type_: Any, topic: str, callback: Callable[[Any], object], qos: QoSProfile | None = None
+        self,
+        type_: Any,
+        topic: str,
+        callback: Callable[[Any], object],
+        qos: QoSProfile | None = None,
     ) -> Any:
         """Subscribe; by default best effort, which suits every publisher, and overridable."""
 

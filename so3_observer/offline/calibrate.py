@@ -21,6 +21,7 @@ from .rig_model import CAMERA_OFFSET, GYRO_BIAS, MOCAP_OFFSET, MOUNTING, UNKNOWN
 from .summary import Summary
 
 MIN_TURNING = 0.03  # rad/s of change in the rate
+MIN_SHAKING = 0.005  # g
 MAX_MOUNTING_SIGMA = radians(1.0)
 MAX_OFFSET_SIGMA = 0.015  # s
 MAX_RESIDUAL = radians(3.0)
@@ -56,18 +57,19 @@ def calibrate(
     summary = Summary(f"Calibration from {path.resolve().name}", warnings=list(bag.notes))
     imu_offset = parameters.get("imu_time_offset", 0.0)
     values = _judge_mounting(model, fit, recording.quat_imu_camera, summary)
-    given = fit.unknowns.copy()
+    given, after = fit.unknowns.copy(), _residuals(model, fit.unknowns)
     for index, sensor in ((CAMERA_OFFSET, "camera"), (MOCAP_OFFSET, "mocap")):
         name, sigma = f"{sensor}_time_offset", fit.covariance[index, index] ** 0.5
         given[index] = parameters.get(name, 0.0) - imu_offset
-        if sigma < MAX_OFFSET_SIGMA:
+        # Noise in the positions passes for motion, and gives a small sigma where there is none.
+        only_noise = index == MOCAP_OFFSET and model.shaking() < max(2.0 * after[1], MIN_SHAKING)
+        if sigma < MAX_OFFSET_SIGMA and not only_noise:
             values[name] = round(float(fit.unknowns[index]) + imu_offset, 5)
             summary.facts[name] = f"{1e3 * values[name]:+.1f} ms +- {1e3 * sigma:.1f}"
         else:
-            summary.facts[name] = f"not determined (+- {1e3 * sigma:.0f} ms), and left as it is"
+            summary.facts[name] = "not determined, and left as it is"
             verb = "Turn the rig to and fro" if sensor == "camera" else "Move the rig to and fro"
             summary.warnings.append(f"the motion does not determine {name}. {verb}, faster")
-    after = _residuals(model, fit.unknowns)
     if recording.quat_imu_camera:
         model.quat_imu_camera, given[MOUNTING] = recording.quat_imu_camera, 0.0
         summary.facts["median residual before"] = _describe(_residuals(model, given))

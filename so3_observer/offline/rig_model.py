@@ -64,6 +64,11 @@ class RigModel:
     def mounting(self, unknowns: Array) -> so3.Quaternion:
         return so3.multiply(so3.exp(unknowns[MOUNTING]), self.quat_imu_camera)
 
+    def shaking(self) -> float:
+        """Return how much the acceleration of the positions varies, in g."""
+        during = _at(self._ticks - self._recording.clock_offsets[1], self._mocap_grid, self._acceleration)
+        return float(np.linalg.norm(during.std(axis=0))) / so3.GRAVITY
+
     def errors(self, unknowns: Array) -> Array:
         """Return each row's reference less its measurement in the world frame, (rows, 3)."""
         recording, gyro = self._recording, tuple(unknowns[GYRO])

@@ -76,9 +76,7 @@ def decompress(data: Any) -> Array:
 
 def _layout(encoding: str) -> tuple[int, int, int | slice | None]:
     if encoding.lower() not in ENCODINGS:
-        raise InputError(
-            f"the encoding {encoding!r:.40} is not mono, rgb, bgr, Bayer or YUV 4:2:2"
-        )
+        raise InputError(f"the encoding {encoding!r:.40} is not mono, rgb, bgr, Bayer or YUV 4:2:2")
     return ENCODINGS[encoding.lower()]
 
 

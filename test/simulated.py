@@ -1,0 +1,84 @@
+"""Simulated runs through the stages, and ways to spoil them."""
+
+from functools import cache
+
+import numpy as np
+
+from so3_observer.estimation import batch
+from so3_observer.offline.trace import error_angles
+from so3_observer.simulation.scene import Scene, SceneSettings
+from so3_observer.simulation.sensors import START_NS, TF, Sensors, feed
+from so3_observer.stages.pipeline import Pipeline
+
+BIAS = np.array(SceneSettings().gyro_bias)
+
+
+@cache
+def recording(**options):
+    """Return the sensors and their events. By default there are lines of sight and no images."""
+    sensors = Sensors(Scene(SceneSettings(**{"duration": 14.0, "render": False, **options})))
+    return sensors, tuple(sensors)
+
+
+def seconds(event):
+    return (event.arrival_ns - START_NS) / 1e9
+
+
+def change(events, topic, how, start=-1.0, end=np.inf):
+    """Apply `how` to one topic's data within a span of time; None drops the event."""
+    for event in events:
+        if event.topic == topic and start <= seconds(event) < end:
+            event = event._replace(data=how(event.data))
+        if event.data is not None:
+            yield event
+
+
+def change_body(events, child, how, start=-1.0, end=np.inf):
+    """Apply `how` to one body's transforms on /tf; None drops the transform."""
+
+    def apply(transforms):
+        changed = (how(item) if item.child == child else item for item in transforms)
+        return [item for item in changed if item]
+
+    return change(events, TF, apply, start, end)
+
+
+def drop(events, *topics):
+    return [event for event in events if event.topic not in topics]
+
+
+def shifted(data, shift):
+    if isinstance(data, list):
+        return [shifted(item, shift) for item in data]
+    return data._replace(stamp_ns=data.stamp_ns + round(shift * 1e9))
+
+
+class Run:
+    """The estimates from some events, and their errors in degrees by time of arrival."""
+
+    def __init__(self, sensors, events, **parameters):
+        self.pipeline = Pipeline(parameters)
+        outputs = [(event, out) for event in events if (out := feed(self.pipeline, event))]
+        self.estimates = [estimate for _, estimate in outputs]
+        self.times = np.array([seconds(event) - 0.001 for event, _ in outputs])
+        self.quats = np.reshape([item.quat_xyzw for item in self.estimates], (-1, 4))
+        self.truths = sensors.scene.attitude(self.times)
+        self.errors = np.degrees(error_angles(self.quats, self.truths))
+        self.problems = {cause: item.text for cause, item in self.pipeline.problems().items()}
+        assert np.allclose(np.linalg.norm(self.quats, axis=1), 1.0, atol=1e-9)
+        assert np.isfinite([(*item.bias, *item.covariance) for item in self.estimates]).all()
+
+    def worst(self, start=3.0, end=np.inf):
+        return self.errors[(self.times >= start) & (self.times < end)].max()
+
+    def worst_tilt(self, start=3.0):
+        ups = [batch.rotate(batch.inverse(q), (0, 0, 1)) for q in (self.quats, self.truths)]
+        return np.degrees(np.linalg.norm(ups[0] - ups[1], axis=1))[self.times >= start].max()
+
+    def bias_error(self, true=BIAS):
+        return np.linalg.norm(np.subtract(self.estimates[-1].bias, true))
+
+
+@cache
+def clean(**parameters):
+    return Run(*recording(), **parameters)
