@@ -1,6 +1,7 @@
 """`so3-observer`. Each command imports what it needs when it runs, so that all start quickly."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -17,6 +18,8 @@ Arguments = argparse.Namespace
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    # The stages make many short-lived tuples and no cycles; frequent collection only costs time.
+    gc.set_threshold(50_000)
     try:
         return arguments.run(arguments) or 0
     except (InputError, OSError) as error:

@@ -152,7 +152,7 @@ def test_markers_are_printed_at_true_size(cli, tmp_path):
     streams = b"".join(
         zlib.decompress(s) for s in re.findall(rb"stream\n(x.*?)\nendstream", pdf, re.S)
     )
-    sides = re.findall(rb"([\d.]+)\s+0\s+0\s+([\d.]+)\s+[\d.]+\s+[\d.]+\s+cm\s+/I\d", streams)
+    sides = re.findall(rb"([\d.]+)\s+0\s+0\s+-?([\d.]+)\s+[\d.]+\s+[\d.]+\s+cm\s+/I\d", streams)
     assert np.allclose(np.array(sides, float), [[0.12 / 0.0254 * 72] * 2] * 2, atol=0.01)
     assert "8: [x, y, z]" in (tmp_path / "marker_map.yaml").read_text()
     (tmp_path / "marker_map.yaml").write_text("filled in")

@@ -11,7 +11,6 @@ from so3_observer.offline.calibrate import calibrate
 from so3_observer.offline.playback import Playback
 from so3_observer.offline.trace import Trace
 from so3_observer.offline.trajectory import TruthFile
-from so3_observer.stages.messages import read_transforms
 from so3_observer.stages.pipeline import Pipeline
 
 REAL = ("starloc-loop-2d_s1", "starloc-loop-2d-fast_s3", "starloc-loop-3d_s5")
@@ -85,11 +84,11 @@ def test_a_wrong_mounting_and_a_late_camera_are_recovered(name, error_deg, share
     def spoilt(bag, topics, original=Bag.messages):
         for topic, time_ns, message in original(bag, topics):
             if topic == "/line_of_sight":
-                message.header.stamp.nanosec += 40_000_000
+                message = message._replace(stamp_ns=message.stamp_ns + 40_000_000)
             yield topic, time_ns, message
 
     with Bag(shared / "bags" / name) as bag:
-        links = read_transforms(next(bag.messages(["/tf_static"]))[2])
+        links = next(bag.messages(["/tf_static"]))[2]
     true = next(link.quat_xyzw for link in links if link.child == "camera_optical")
     wrong = so3.multiply(so3.exp(so3.scaled(so3.unit((1, 2, -1)), np.radians(error_deg))), true)
     monkeypatch.setattr(Bag, "messages", spoilt)

@@ -37,6 +37,8 @@ def test_agrees_with_scipy():
 def test_log_undoes_exp(angle):
     for vector in AXES * angle:
         assert np.allclose(so3.log(so3.exp(vector)), vector, rtol=1e-12, atol=0.0)
+        turned = so3.turned(QUATS[0, 0], *vector)
+        assert so3.distance(turned, so3.multiply(QUATS[0, 0], so3.exp(vector))) < 1e-14
     assert np.allclose(batch.log(batch.exp(AXES * angle)), AXES * angle, rtol=1e-12, atol=0.0)
 
 

@@ -1,14 +1,13 @@
 """Follows G(t) along a run, and says whether Theorem 1 covers it, or why not."""
 
 from dataclasses import dataclass
-from math import degrees, inf
+from math import acos, cos, degrees, inf, pi, sqrt
 
-import numpy as np
-
-from .batch import Array
+from . import so3
+from .observer import Direction, Symmetric, direction_error
 from .settings import FilterSettings
 from .so3 import Floats
-from .theorem import Geometry, Theorem, direction_matrix
+from .theorem import Geometry, Theorem
 
 DEGENERATE = 0.005  # (l1 + l2) / (l2 + l3) below which the directions are all but parallel
 MAX_GAP = 0.5  # s without an image, after which only gravity is left
@@ -31,7 +30,7 @@ class GeometryLog:
         self._c1, self._c2, self._d = inf, 0.0, 0.0
         self._ids: frozenset[int] | None = None
         self._time = self._sample_time = -inf
-        self._previous: Array = None
+        self._previous: Symmetric | None = None
         self._was_degenerate = False
 
     def add(
@@ -50,7 +49,7 @@ class GeometryLog:
                 self._previous = None
         self._ids, self._time = ids, time
         if time - self._sample_time >= self._step or not ids:
-            self._sample(time, direction_matrix(np.reshape(references, (-1, 3)), weights))
+            self._sample(time, [(s, s, weight) for s, weight in zip(references, weights)])
 
     def note_gap(self, now: float) -> None:
         """Count the time since the last image as degenerate, if it is too long."""
@@ -63,16 +62,20 @@ class GeometryLog:
         """The bounds outside the degenerate spans, with G's jumps left out of d."""
         return Geometry(self._c1, self._c2, self._d) if self._c1 < inf else None
 
-    def _sample(self, time: float, G: Array) -> None:
-        change = G * 0.0 if self._previous is None else G - self._previous
-        (low, middle, high), changes = np.linalg.eigvalsh(np.array([G, change])).tolist()
-        if low + middle <= DEGENERATE * (middle + high):
+    def _sample(self, time: float, directions: list[Direction]) -> None:
+        # The slope is tr(G) I - G, whose eigenvalues are the sums of two of G's.
+        _, slope = direction_error(so3.IDENTITY, directions)
+        c1, _, c2 = _eigenvalues(slope)
+        if c1 <= DEGENERATE * c2:
             self._mark_degenerate(time, time)
         else:
             self._was_degenerate = False
-            self._c1, self._c2 = min(self._c1, low + middle), max(self._c2, middle + high)
-            self._d = max(self._d, max(-changes[0], changes[2]) / (time - self._sample_time))
-        self._previous, self._sample_time = G, time
+            self._c1, self._c2 = min(self._c1, c1), max(self._c2, c2)
+            if self._previous:
+                changes = _eigenvalues([now - then for now, then in zip(slope, self._previous)])
+                norm = max(abs(sum(changes) / 2.0 - change) for change in changes)
+                self._d = max(self._d, norm / (time - self._sample_time))
+        self._previous, self._sample_time = slope, time
 
     def _mark_degenerate(self, start: float, end: float) -> None:
         if self._was_degenerate or len(self.degenerate) >= MAX_SPANS:
@@ -80,6 +83,17 @@ class GeometryLog:
         else:
             self.degenerate.append([start, end])
         self._was_degenerate = True
+
+
+def _eigenvalues(symmetric: Floats) -> list[float]:
+    """Return them in ascending order, by the cubic's closed form: numpy.linalg is slow per call."""
+    xx, xy, xz, yy, yz, zz = symmetric
+    mean = (xx + yy + zz) / 3.0
+    xx, yy, zz = xx - mean, yy - mean, zz - mean
+    spread = sqrt((xx * xx + yy * yy + zz * zz + 2.0 * (xy * xy + xz * xz + yz * yz)) / 6.0)
+    determinant = so3.dot((xx, xy, xz), so3.cross((xy, yy, yz), (xz, yz, zz)))
+    angle = acos(min(max(determinant / (2.0 * spread**3 or 1.0), -1.0), 1.0))
+    return [mean + 2.0 * spread * cos((angle + turn * pi) / 3.0) for turn in (2, 4, 0)]
 
 
 @dataclass(frozen=True)

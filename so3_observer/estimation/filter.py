@@ -15,7 +15,7 @@ from .settings import FilterSettings
 from .sightings import Sighting, SightingGate, error_angles
 from .so3 import Floats, Quaternion, Vector
 from .state import State
-from .strapdown import bias_turn
+from .strapdown import bias_turn, since
 
 MAX_GYRO_GAP = 0.25  # s; the turn during a longer gap is unknown
 MARKER_TIMEOUT = 1.0  # s without an accepted marker, after which heading counts as unobserved
@@ -84,7 +84,7 @@ class AttitudeFilter:
 
     @property
     def attitude_covariance(self) -> list[float]:
-        """3 x 3 by rows in rad^2, about the world's axes; at most 50 ms old."""
+        """3 x 3 by rows in rad^2, about the world's axes; at most 0.1 s old."""
         return self._state.attitude_covariance
 
     @property
@@ -204,8 +204,8 @@ class AttitudeFilter:
         pair, strapdown = self._plain_pair, self._state.strapdown
         if pair is None or not 0.5 < so3.norm(pair.measured) < 2.0:
             return None
-        since = [now - then for now, then in zip(strapdown.drift_at(time), pair.drift)]
-        down_gyro = so3.rotate(bias_turn(since, self.bias), pair.measured)
+        lag = since(pair.drift, strapdown.drift_at(time))
+        down_gyro = so3.rotate(bias_turn(lag, self.bias), pair.measured)
         return so3.rotate(so3.inverse(strapdown.quat_at(time)), down_gyro)
 
     def _riccati(self) -> bool:

@@ -44,7 +44,8 @@ class Covariance:
 
     def attitude(self) -> list[float]:
         """Return the attitude's block by rows."""
-        return self.matrix[:3, :3].ravel().tolist()
+        x, y, z = self.matrix[:3, :3].tolist()
+        return x + y + z
 
     def bias_variance(self) -> float:
         """Return the largest variance of the bias on an axis."""
@@ -54,10 +55,11 @@ class Covariance:
         """P <- F P F^T + Q, where `elapsed` is the integral of R_world_imu over the step."""
         self._transition[:3, 3:] = -elapsed
         self.matrix = self._transition.dot(self.matrix).dot(self._transition.T)
-        self.matrix.ravel()[::7] += (attitude_noise,) * 3 + (bias_noise,) * 3
-        for axis in range(3):
-            if self.matrix[axis, axis] > UNKNOWN_ANGLE:
-                shrink = (UNKNOWN_ANGLE / self.matrix[axis, axis]) ** 0.5
+        diagonal = self.matrix.ravel()[::7]
+        diagonal += np.array((attitude_noise,) * 3 + (bias_noise,) * 3)
+        for axis, variance in enumerate(diagonal.tolist()[:3]):
+            if variance > UNKNOWN_ANGLE:
+                shrink = (UNKNOWN_ANGLE / variance) ** 0.5
                 self.matrix[axis] *= shrink
                 self.matrix[:, axis] *= shrink
 

@@ -19,7 +19,7 @@ from . import so3
 from .so3 import Floats, Vector
 from .strapdown import HISTORY, MAX_SAMPLES, Drift, Strapdown
 
-STEP = 0.05  # s between corrections
+STEP = 0.095  # s between corrections
 PLAIN_TIME_CONSTANT = 0.6  # s
 MIN_TIME_CONSTANT = 0.06  # s
 TARGET_NOISE = 0.002  # rad: what the smoothing leaves of the positions' noise
@@ -105,12 +105,14 @@ class GravitySmoother:
     def step(self, strapdown: Strapdown, quat_world_gyro: Floats) -> bool:
         """Take in what the gyro history now covers; return whether there was anything."""
         times, samples, waiting = self._times, self._samples, self._waiting
-        now = strapdown.times[-1]
+        oldest, now = strapdown.times[0], strapdown.times[-1]
         first = len(times)
         while waiting and waiting[0][0] <= now:
             time, down_imu = waiting.popleft()
-            dt = min(time - times[-1], STEP) if times else 1e-3
-            if dt > 0.0 and time >= strapdown.times[0]:
+            dt = time - times[-1] if times else 1e-3
+            if dt > STEP:
+                dt = STEP
+            if dt > 0.0 and time >= oldest:
                 x, y, z = so3.rotate(strapdown.quat_at(time), down_imu)
                 times.append(time)
                 samples.append((dt, dt * x, dt * y, dt * z))
@@ -142,7 +144,7 @@ class GravitySmoother:
         early = smoother.output(0)
         values = smoother.output(2) if smoother.age > 0.0 else early
         unrest = so3.norm(so3.subtract(early[3:6], values[3:6])) ** 2
-        smoother.unrest += (unrest - smoother.unrest) * (0.5 if unrest > smoother.unrest else 0.01)
+        smoother.unrest += (unrest - smoother.unrest) * (0.75 if unrest > smoother.unrest else 0.02)
         noise = UNREST_NOISE * smoother.unrest + START_NOISE * exp(-smoother.age)
         return Smoothed(
             smoother.mean_time, values[:3], values[3:6], values[6:], noise, False, early[3:6]

@@ -32,7 +32,7 @@ class GravityGate:
             self._since = self._pushed_time = inf
             self.level = True
             if not pair.compensated:
-                self._rest += 0.005 * (-measured[2] - self._rest)
+                self._rest += 0.01 * (-measured[2] - self._rest)
             return ADMIT
         if not self.level:
             return OVERRULE if error > 3.0 * FAR else ADMIT

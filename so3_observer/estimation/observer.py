@@ -7,7 +7,7 @@
 R is the estimate, s_i a direction in the world and b_i the same direction as the body measures it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import inf, isfinite
 
 from ..errors import InputError
@@ -104,24 +104,30 @@ class Observer:
         if not isfinite(x + y + z + dt):
             raise InputError(f"the rate {gyro} and the step {dt} must be finite")
         # R <- R exp((gyro - bias) dt)
-        step = so3.exp(((x - bx) * dt, (y - by) * dt, (z - bz) * dt))
-        self.quat_xyzw = so3.multiply(self.quat_xyzw, step)
+        self.quat_xyzw = so3.turned(self.quat_xyzw, (x - bx) * dt, (y - by) * dt, (z - bz) * dt)
 
-    def correct(self, directions: Iterable[Direction], dt: float) -> None:
+    def correct(self, directions: Sequence[Direction], dt: float) -> None:
         """Correct with one sensor's directions; dt is the time since its previous sample."""
-        quat = self.quat_xyzw
-        (ex, ey, ez), slope = direction_error(quat, directions)
-        if not (isfinite(ex + ey + ez) and 0.0 <= dt < inf):
-            raise InputError(f"directions must be finite, and the step {dt} not negative")
-        (xx, xy, xz, yy, yz, zz), turn, move = implicit_step(slope, self.k_r, self.k_gamma, dt)
-        x = xx * ex + xy * ey + xz * ez
-        y = xy * ex + yy * ey + yz * ez
-        z = xz * ex + yz * ey + zz * ez
+        quat = qx, qy, qz, qw = self.quat_xyzw
+        if not 0.0 <= dt < inf:
+            raise InputError(f"the step must be finite and not negative, not {dt}")
+        if len(directions) == 1:
+            # This e_R is at right angles to the reference, where `implicit_step`'s W is a number.
+            reference, (x, y, z), weight = directions[0]
+            sx, sy, sz = so3.rotate((qx, qy, qz, -qw), reference)
+            move = self.k_gamma * dt
+            turn = (self.k_r + move) * dt
+            scale = weight / (1.0 + turn * weight * (sx * sx + sy * sy + sz * sz))
+            x, y, z = scale * (sy * z - sz * y), scale * (sz * x - sx * z), scale * (sx * y - sy * x)
+        else:
+            error, slope = direction_error(quat, directions)
+            (xx, xy, xz, yy, yz, zz), turn, move = implicit_step(slope, self.k_r, self.k_gamma, dt)
+            damped = [so3.dot(row, error) for row in ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))]
+            x, y, z = so3.rotate((qx, qy, qz, -qw), damped)
+        if not isfinite(x + y + z):
+            raise InputError("directions and weights must be finite")
         # bias <- bias + k_gamma e_R dt
-        qx, qy, qz, qw = quat
-        dx, dy, dz = so3.rotate((qx, qy, qz, -qw), (x, y, z))
         bx, by, bz = self.bias
-        self.bias = (bx + move * dx, by + move * dy, bz + move * dz)
-        # R <- R exp(-k_R e_R dt), written with e_R in the world frame
-        step = so3.exp((-turn * x, -turn * y, -turn * z))
-        self.quat_xyzw = so3.normalize(so3.multiply(step, quat))
+        self.bias = (bx + move * x, by + move * y, bz + move * z)
+        # R <- R exp(-k_R e_R dt)
+        self.quat_xyzw = so3.turned(quat, -turn * x, -turn * y, -turn * z)

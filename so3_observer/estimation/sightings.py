@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from math import asin, dist
 from typing import NamedTuple
 
 from . import so3
@@ -140,7 +141,8 @@ class SightingGate:
 
 
 def error_angles(quat_world_imu: Floats, sightings: list[Sighting]) -> list[float]:
+    """Return how far each measurement is from its reference; both are of unit length."""
     return [
-        so3.angle_between(reference, so3.rotate(quat_world_imu, measured))
+        2.0 * asin(min(0.5 * dist(reference, so3.rotate(quat_world_imu, measured)), 1.0))
         for _, reference, measured in sightings
     ]

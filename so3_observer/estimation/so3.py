@@ -5,7 +5,7 @@ overhead is ten times the arithmetic. `batch` has the array forms.
 """
 
 from collections.abc import Sequence
-from math import atan2, cos, sin, sqrt
+from math import atan2, cos, sin, sqrt, tan
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
@@ -61,6 +61,26 @@ def exp(rotation_vector: Floats) -> Quaternion:
     # sin(a/2)/a is 0/0 at zero, and equals 1/2 to rounding below 1e-8.
     scale = sin(0.5 * angle) / angle if angle > 1e-8 else 0.5
     return (x * scale, y * scale, z * scale, cos(0.5 * angle))
+
+
+def turned(quat_xyzw: Floats, x: float, y: float, z: float) -> Quaternion:
+    """Return R exp(v) at unit length. This is the innermost step, so it is written out."""
+    ax, ay, az, aw = quat_xyzw
+    square = x * x + y * y + z * z
+    # tan(a/2)/a stands for the sine and the cosine, since the result is normalised. Its series
+    # is exact to rounding below 0.01 rad.
+    if square < 1e-4:
+        scale = 0.5 + square * (1.0 / 24.0 + square / 240.0)
+    else:
+        angle = sqrt(square)
+        scale = tan(0.5 * angle) / angle
+    x, y, z = x * scale, y * scale, z * scale
+    qx = ax + aw * x + ay * z - az * y
+    qy = ay + aw * y + az * x - ax * z
+    qz = az + aw * z + ax * y - ay * x
+    qw = aw - ax * x - ay * y - az * z
+    scale = 1.0 / sqrt(qx * qx + qy * qy + qz * qz + qw * qw)
+    return (qx * scale, qy * scale, qz * scale, qw * scale)
 
 
 def log(quat_xyzw: Floats) -> Vector:

@@ -10,7 +10,7 @@ from .gains import Covariance, as_matrix, constant_gain
 from .observer import Direction, Observer, direction_error
 from .settings import FilterSettings
 from .so3 import Floats, Quaternion, Vector
-from .strapdown import Drift, Strapdown, bias_turn
+from .strapdown import Drift, Strapdown, bias_turn, since
 
 STILL = 0.9995  # the mean of the unit vertical in the IMU's frame when it varies by 2 degrees
 
@@ -52,7 +52,7 @@ class State:
             return
         settings, bias = self.settings, self.observer.bias
         previous, self._drift = self._drift, self.strapdown.drift_now(bias)
-        elapsed = self._in_world([now - then for now, then in zip(self._drift, previous)])
+        elapsed = self._in_world(since(previous, self._drift))
         rate = so3.norm(so3.subtract(self._gyro, bias))
         density = settings.gyro_noise**2 + (settings.gyro_scale_noise * rate) ** 2
         self.covariance.propagate(elapsed, density * dt, settings.bias_noise**2 * dt)
@@ -61,9 +61,9 @@ class State:
 
     def look_back(self, drift: Drift) -> tuple[Quaternion, Array]:
         """Return R_world_gyro for a vector of the past, and R_world_imu's integral since then."""
-        since = [now - then for now, then in zip(self._drift, drift)]
-        turn = bias_turn(since, self.observer.bias)
-        return so3.multiply(so3.inverse(self.quat_gyro_world), turn), self._in_world(since)
+        lag = since(drift, self._drift)
+        turn = bias_turn(lag, self.observer.bias)
+        return so3.multiply(so3.inverse(self.quat_gyro_world), turn), self._in_world(lag)
 
     def correct(
         self,
@@ -108,9 +108,9 @@ class State:
         self.attitude_covariance = self.covariance.attitude()
 
     def _in_world(self, integral: list[float]) -> Array:
-        x, y, z = so3.matrix(so3.inverse(self.quat_gyro_world))
-        both = np.array([*x, *y, *z, *integral[:9]]).reshape(6, 3)
-        return both[:3].dot(both[3:])
+        (a, b, c), (d, e, f), (g, h, i) = so3.matrix(self.quat_gyro_world)
+        both = np.array((a, d, g, b, e, h, c, f, i, *integral[:9])).reshape(2, 3, 3)
+        return both[0].dot(both[1])
 
     def _spare_heading(self, gain: Array) -> None:
         """Keep gravity from moving the heading, or the bias about a vertical that stays put.
@@ -121,6 +121,6 @@ class State:
         gain[2] = 0.0
         down = so3.rotate(so3.inverse(self.observer.quat_xyzw), so3.DOWN)
         mean = self._mean_down_imu or down
-        self._mean_down_imu = so3.add(mean, so3.scaled(so3.subtract(down, mean), 0.02))
+        self._mean_down_imu = so3.add(mean, so3.scaled(so3.subtract(down, mean), 0.04))
         if so3.norm(self._mean_down_imu) > STILL:
             gain[3:] -= np.outer(down, np.dot(down, gain[3:]))

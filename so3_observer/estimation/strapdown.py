@@ -4,6 +4,7 @@ The *gyro frame* is the world as the gyro keeps it: it drifts slowly, and no cor
 """
 
 from bisect import bisect_left
+from operator import sub
 
 from . import so3
 from .so3 import Floats, Quaternion, Vector
@@ -27,12 +28,13 @@ class Strapdown:
         self._node_quat = quat_gyro_imu
 
     def append(self, time: float, quat_gyro_imu: Quaternion, bias: Vector) -> None:
-        self.times.append(time)
+        times = self.times
+        times.append(time)
         self.quats.append(quat_gyro_imu)
-        if time - self._node_times[-1] >= DRIFT_STEP or len(self.times) > MAX_SAMPLES:
+        if time - self._node_times[-1] >= DRIFT_STEP:
             self.drift_now(bias)
-            if time - self.times[0] > 1.5 * HISTORY or len(self.times) > MAX_SAMPLES:
-                self._forget(time - HISTORY)
+        if time - times[0] > 1.5 * HISTORY or len(times) > MAX_SAMPLES:
+            self._forget(time - HISTORY)
 
     def drift_now(self, bias: Vector) -> Drift:
         """Return the integrals up to the newest sample. Call this before the bias changes."""
@@ -54,9 +56,10 @@ class Strapdown:
         return [a + fraction * (b - a) for a, b in zip(self._nodes[before], self._nodes[after])]
 
     def quat_at(self, time: float) -> Quaternion:
+        index = bisect_left(self.times, time, 0, len(self.times) - 1)
+        if self.times[index] == time:  # The accelerometer shares the gyro's stamps.
+            return self.quats[index]
         before, after, fraction = _bracket(self.times, time)
-        if before == after:
-            return self.quats[after]
         return so3.slerp(self.quats[before], self.quats[after], fraction)
 
     def _forget(self, oldest: float) -> None:
@@ -64,6 +67,10 @@ class Strapdown:
         del self.times[:count], self.quats[:count]
         count = max(bisect_left(self._node_times, self.times[0]) - 1, 0)
         del self._node_times[:count], self._nodes[:count]
+
+
+def since(then: Drift, now: Drift) -> Drift:
+    return list(map(sub, now, then))
 
 
 def bias_turn(lag: Floats, bias: Floats) -> Quaternion:

@@ -8,17 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags import rosbag2
 
 from ..errors import InputError
 from ..files import read_yaml
 from . import salvage
+from .decoding import OLD_TF_TYPE, TF_TYPE, Decoder
 
 STORAGE_SUFFIXES = (".mcap", ".db3", ".bag")
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
-BATCH_BYTES = 1 << 16
-TF_TYPE, OLD_TF_TYPE = "tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"
 
 
 @dataclass
@@ -54,25 +52,19 @@ class Bag:
         self._stack.close()
 
     def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, Any]]:
-        """Yield (topic, time of reception in ns, message) in the order of recording."""
+        """Yield (topic, time of reception in ns, message as `Decoder` gives it) in order."""
         undecodable = 0
-        decode = _decoder(_plain_name(self.files[0]).endswith(".bag"))
-        decoded, size = [], 0
+        decode = Decoder(_plain_name(self.files[0]).endswith(".bag")).decode
         for source in self._sources:
             for topic, type_, time_ns, data in self._records(source, topics):
                 try:
                     if data[:4] == ZSTD_MAGIC:
                         data = salvage.decompress_message(data)
-                    message = decode(data, type_)
+                    message = decode(data, type_, time_ns)
                 except Exception:  # Damaged bytes fail in as many ways as there are fields.
                     undecodable += 1
                 else:
-                    decoded.append((topic, time_ns, message))
-                    size += len(data)
-                if size > BATCH_BYTES:  # Taking turns by the batch keeps the CPU's caches warm.
-                    yield from decoded
-                    decoded, size = [], 0
-        yield from decoded
+                    yield topic, time_ns, message
         if undecodable:
             self.notes.append(f"{undecodable} message(s) could not be decoded, and were left out")
 
@@ -135,7 +127,11 @@ def _plain_name(file: Path) -> str:
 
 
 def _reader(file: Path) -> Any:
-    return rosbag1.Reader(file) if _plain_name(file).endswith(".bag") else rosbag2.Reader(file)
+    if not _plain_name(file).endswith(".bag"):
+        return rosbag2.Reader(file)
+    from rosbags import rosbag1
+
+    return rosbag1.Reader(file)
 
 
 def _listed_files(metadata: Path) -> set[str]:
@@ -144,12 +140,3 @@ def _listed_files(metadata: Path) -> set[str]:
         return {_plain_name(Path(name)) for name in listed}
     except (InputError, KeyError, TypeError):
         return set()
-
-
-def _decoder(ros1: bool) -> Any:
-    if not ros1:
-        return get_typestore(Stores.ROS2_HUMBLE).deserialize_cdr
-    store = get_typestore(Stores.ROS1_NOETIC)
-    for name in (TF_TYPE, OLD_TF_TYPE):
-        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", name))
-    return store.deserialize_ros1

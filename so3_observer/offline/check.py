@@ -34,8 +34,9 @@ class _Timing:
         self._gap = max(self._gap, arrival_ns - self._last) if self._count else 0
         self._first, self._last = self._first or arrival_ns, arrival_ns
         self._count += 1
-        for stamped in getattr(message, "transforms", [message])[:1]:
-            self._delays.append(arrival_ns - read_stamp(stamped.header))
+        for item in message[:1] if isinstance(message, list) else [message]:
+            stamp_ns = read_stamp(item.header) if hasattr(item, "header") else item.stamp_ns
+            self._delays.append(arrival_ns - stamp_ns)
 
     def __str__(self) -> str:
         if self._last == self._first or not self._delays:

@@ -9,9 +9,9 @@ from ..stages.health import listed
 from ..stages.messages import POSE_TYPES, Estimate
 from ..stages.parameters import SPECS, MarkerSettings, ObserverSettings, select
 from ..stages.pipeline import Pipeline
-from .bag import TF_TYPE, Bag
+from .bag import Bag
+from .decoding import CLOUD_TYPE, IMU_TYPE, TF_TYPE
 
-IMU_TYPE, CLOUD_TYPE = "sensor_msgs/msg/Imu", "sensor_msgs/msg/PointCloud2"
 RAW_TYPE, COMPRESSED_TYPE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 INFO_TYPE = "sensor_msgs/msg/CameraInfo"
 OWN_IMAGES_AND_CLOUDS = ("/debug_image", "/reference_directions")
@@ -54,12 +54,12 @@ class Playback:
             if watch:
                 watch(topic, arrival_ns, message)
             if role == "imu":
-                if estimate := pipeline.add_imu(messages.read_imu(message, arrival_ns)):
+                if estimate := pipeline.add_imu(message):
                     yield estimate
             elif role.endswith("transforms"):
-                pipeline.add_transforms(messages.read_transforms(message), role != "transforms")
+                pipeline.add_transforms(message, role != "transforms")
             elif role == "lines of sight":
-                pipeline.add_sightings(messages.read_directions(message))
+                pipeline.add_sightings(message)
             elif role == "poses":
                 pipeline.add_pose(messages.read_pose(message), self._marker_ids[topic])
             elif role == "images":
@@ -142,8 +142,9 @@ class Playback:
         ]
 
     def _has_ids(self, topic: str) -> bool:
-        for _, _, cloud in self.bag.messages([topic]):
-            return any(field.name == "id" for field in cloud.fields)
+        for _, _, seen in self.bag.messages([topic]):
+            if seen.vectors or seen.faults:
+                return bool(seen.vectors)
         return False
 
     def _contents(self) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from math import sqrt
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from .trace import Trace, Truth
 from .trajectory import TruthFile
 
 CSV_HEADER = "stamp_ns,qx,qy,qz,qw,bias_x,bias_y,bias_z,sigma_x,sigma_y,sigma_z\n"
+QUATERNION, BIAS_AND_SIGMAS = "%.9f,%.9f,%.9f,%.9f", ",%.7f,%.7f,%.7f,%.6f,%.6f,%.6f\n"
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ def replay(
     with Bag(bag_path) as bag:
         playback = Playback(bag, parameters, options.detect)
         pipeline = Pipeline(playback.parameters)
-        trace = Trace(truth or partial(mocap_truth, pipeline.observer), options.true_bias)
+        trace = Trace(truth or partial(mocap_truth, pipeline.observer), options.true_bias, options.report)
         with staging(out, (options.truth_file, *options.inputs)) as scratch:
             for estimate in write_estimates(playback.run(pipeline, options.progress), scratch):
                 trace.add(estimate)
@@ -72,12 +74,11 @@ def write_estimates(estimates: Iterable[Estimate], folder: Path) -> Iterator[Est
             # These change only at a correction, and formatting is a large share of a replay.
             if estimate.covariance is not covariance or estimate.bias is not bias:
                 covariance, bias = estimate.covariance, estimate.bias
-                sigmas = (abs(variance) ** 0.5 for variance in covariance[::4])
-                rest = ",{:.7f},{:.7f},{:.7f},{:.6f},{:.6f},{:.6f}\n".format(*bias, *sigmas)
-            quat = "%.9f,%.9f,%.9f,%.9f" % estimate.quat_xyzw  # noqa: UP031
-            seconds, fraction = divmod(estimate.stamp_ns, SECOND)
+                rest = BIAS_AND_SIGMAS % (*bias, *map(sqrt, map(abs, covariance[::4])))
+            quat = QUATERNION % estimate.quat_xyzw
             table.write(f"{estimate.stamp_ns},{quat}{rest}")
-            tum.write(f"{seconds}.{fraction:09d} 0 0 0 {quat.replace(',', ' ')}\n")
+            digits = str(estimate.stamp_ns).zfill(10 + (estimate.stamp_ns < 0))
+            tum.write(f"{digits[:-9]}.{digits[-9:]} 0 0 0 {quat.replace(',', ' ')}\n")
             yield estimate
 
 

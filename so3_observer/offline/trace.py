@@ -11,8 +11,7 @@ from ..estimation.so3 import Floats
 from ..stages.messages import SECOND, Estimate
 
 SETTLE = 15.0  # s that the score leaves out
-MAX_POINTS = 6000
-TRUTH_DELAY = SECOND // 2  # a mocap has caught up with an estimate of this age
+MAX_POINTS = 4000
 EDGES = np.geomspace(1e-6, np.pi, 20_001)  # rad; a percentile is exact to 0.04 percent
 
 Truth = Callable[[Array], Array]
@@ -22,7 +21,7 @@ Truth = Callable[[Array], Array]
 class Trace:
     """`points` has rows of time, quaternion (4), bias (3), sigma, true quaternion (4)."""
 
-    def __init__(self, truth: Truth | None, true_bias: Floats | None = None) -> None:
+    def __init__(self, truth: Truth | None, true_bias: Floats | None = None, plot: bool = True) -> None:
         self.count = 0
         self.duration = 0.0
         self.last: Estimate | None = None
@@ -32,7 +31,7 @@ class Trace:
         self._true_bias = true_bias
         self._waiting: list[Estimate] = []
         self._previous_ns: int | None = None
-        self._stride = 1
+        self._stride = 1 if plot else 2**40
         self._histogram = np.zeros(len(EDGES) + 1, dtype=np.int64)
         self._biases: deque[Array] = deque(maxlen=3600)
 
@@ -40,8 +39,7 @@ class Trace:
         waiting = self._waiting
         waiting.append(estimate)
         if abs(estimate.stamp_ns - waiting[0].stamp_ns) > 4 * SECOND or len(waiting) > 20_000:
-            recent = sum(0 <= estimate.stamp_ns - item.stamp_ns < TRUTH_DELAY for item in waiting)
-            self._take(max(len(waiting) - recent, len(waiting) // 2))
+            self._take(len(waiting) * 7 // 8)  # The mocap may not have caught up with the rest.
 
     def finish(self) -> None:
         if self._waiting:

@@ -58,7 +58,7 @@ def run(observer: Observer, step: float = STEP, duration: float = DURATION) -> A
         gyros = rate(times - step / 2) + BIAS
         for gyro, s, b in zip(gyros.tolist(), world.tolist(), body.tolist()):
             observer.propagate(gyro, step)
-            observer.correct(zip(s, b, WEIGHTS), step)
+            observer.correct(list(zip(s, b, WEIGHTS)), step)
     return np.array(rows)
 
 

@@ -108,7 +108,7 @@ class ImuCleaner:
             return None
         if sample.gyro_disowned and not self._usable("angular_velocity", sample.gyro):
             return None
-        return (x * scale, y * scale, z * scale)
+        return sample.gyro if scale == 1.0 else (x * scale, y * scale, z * scale)
 
     def acceleration(self, sample: ImuSample) -> Floats | None:
         """Return the specific force in m/s^2, or None if the sample has none."""
@@ -123,7 +123,7 @@ class ImuCleaner:
                 "acceleration_unit, or set use_gravity:=false",
             )
             return None
-        return (x * scale, y * scale, z * scale)
+        return sample.acceleration if scale == 1.0 else (x * scale, y * scale, z * scale)
 
     def _usable(self, field: str, values: Floats) -> bool:
         outcome = "there are values, and they are used" if any(values) else "it is left out"

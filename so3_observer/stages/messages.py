@@ -6,6 +6,7 @@ rclpy and rosbags name their fields alike, so the readers serve the nodes and th
 import struct
 from collections.abc import Sequence
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from ..errors import InputError
@@ -128,7 +129,10 @@ def _transform(header: Any, child: str, point: Any, quat: Any) -> Transform:
 
 def read_directions(cloud: Any) -> Directions:
     """Read a PointCloud2 by field name. What cannot be used is left out and named in `faults`."""
-    stamp_ns, frame = read_stamp(cloud.header), cloud.header.frame_id
+    return read_cloud(cloud, read_stamp(cloud.header), cloud.header.frame_id)
+
+
+def read_cloud(cloud: Any, stamp_ns: int, frame: str) -> Directions:
     try:
         points = _points(cloud) if cloud.width and cloud.height else []
     except InputError as error:
@@ -158,24 +162,24 @@ def _points(cloud: Any) -> list[tuple[Any, ...]]:
     width, height, step = cloud.width, cloud.height, cloud.point_step
     if width * height > MAX_MARKERS:
         raise InputError(f"it has {width * height} points; the limit is {MAX_MARKERS} markers")
-    fields = tuple((field.name, field.offset, field.datatype) for field in cloud.fields)
-    layout, (x, y, z, id_) = _layout(fields, bool(cloud.is_bigendian))
+    fields = tuple([(field.name, field.offset, field.datatype) for field in cloud.fields])
+    layout, in_order = _layout(fields, bool(cloud.is_bigendian))
     row_step = max(cloud.row_step, width * step)
     if step < layout.size or len(cloud.data) < (height - 1) * row_step + width * step:
         raise InputError("its data is shorter than its size and fields say")
-    points = (
-        layout.unpack_from(cloud.data, row * row_step + column * step)
-        for row in range(height)
-        for column in range(width)
-    )
-    return [(point[x], point[y], point[z], point[id_]) for point in points]
+    data = bytes(cloud.data)
+    return [
+        in_order(layout.unpack_from(data, start))
+        for row in range(0, height * row_step, row_step)
+        for start in range(row, row + width * step, step)
+    ]
 
 
 @lru_cache(maxsize=8)
 def _layout(
     fields: tuple[tuple[str, int, int], ...], big_endian: bool
-) -> tuple[struct.Struct, list[int]]:
-    """Return how to unpack a point, and where x, y, z and id are in the result."""
+) -> tuple[struct.Struct, Any]:
+    """Return how to unpack a point, and how to pick x, y, z and id from the result."""
     wanted = [name for name, _, _ in DIRECTION_FIELDS]
     found = sorted((offset, name, code) for name, offset, code in fields if name in wanted)
     names = [name for _, name, _ in found]
@@ -187,4 +191,4 @@ def _layout(
         if padding < 0 or not 1 <= code <= 8:
             raise InputError(f"its field {name} overlaps another or has an unknown type")
         text += f"{padding}x{'bBhHiIfd'[code - 1]}"
-    return struct.Struct(text), [names.index(name) for name in wanted]
+    return struct.Struct(text), itemgetter(*map(names.index, wanted))

@@ -51,7 +51,8 @@ class Pipeline:
         self._forward(self.reference.add_sightings(sightings))
 
     def add_transforms(self, transforms: list[Transform], static: bool = False) -> None:
-        self._forward(self.reference.add_transforms(transforms, static))
+        if outputs := self.reference.add_transforms(transforms, static):
+            self._forward(outputs)
 
     def add_pose(self, pose: Transform, marker_id: int | None = None) -> None:
         self._forward(self.reference.add_pose(pose, marker_id))

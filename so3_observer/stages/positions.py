@@ -48,16 +48,16 @@ class Positions:
 
     def add_transform(self, transform: Transform, static: bool, scale: float = 0.0) -> Link | None:
         """Store a transform and return its link, or count why it was refused."""
-        stamp_ns, parent, child, position, _ = transform
+        stamp_ns, parent, child, position, quat = transform
         parent, child = parent.lstrip("/"), child.lstrip("/")
         self._health.counts["transforms"] += 1
         scale = scale or (self._scale if parent == self.world else 1.0)
         if scale != 1.0:
             position = so3.scaled(position, scale)
         try:
-            cleaned = Transform(stamp_ns, parent, child, position, transform.quat_xyzw)
-            quat = usable_rotation(cleaned, self.history.links.get(child), static)
-            link = self.history.add(Transform(stamp_ns, parent, child, position, quat), static)
+            sample = (stamp_ns, parent, child, position)
+            quat = usable_rotation((*sample, quat), self.history.links.get(child), static)
+            link = self.history.add((*sample, quat), static)
         except TransformError as error:
             self._health.warn(error.cause, str(error))
             return None

@@ -5,8 +5,8 @@ from math import dist, isfinite
 
 from ..estimation import so3
 from ..estimation.so3 import Floats
-from .messages import SECOND, Transform
-from .transforms import Link, TransformError
+from .messages import SECOND
+from .transforms import Link, Sample, TransformError
 
 MOVING = 0.1  # m/s; nothing stops dead from this speed
 MAX_FREEZE = 5 * SECOND  # after this, the body is believed to be standing still
@@ -14,7 +14,7 @@ MAX_SPEED = 150.0  # m/s
 ZERO_JUMP = 0.1  # m
 
 
-def usable_rotation(transform: Transform, link: Link | None, static: bool) -> Floats:
+def usable_rotation(transform: Sample, link: Link | None, static: bool) -> Floats:
     """Return the unit quaternion of a sample worth keeping, or raise TransformError.
 
     A quaternion of zeros or NaN means that the body has a position only.
@@ -27,7 +27,8 @@ def usable_rotation(transform: Transform, link: Link | None, static: bool) -> Fl
         raise _occluded(child, "NaN or infinity")
     if not has_rotation and (static or (link and link.oriented)):
         raise _occluded(child, "a quaternion that is zero or not finite")
-    quat = so3.normalize(quat) if has_rotation else so3.IDENTITY
+    if size != 1.0:
+        quat = so3.normalize(quat) if has_rotation else so3.IDENTITY
     if static:
         return quat
     last = link.poses[-1] if link else None

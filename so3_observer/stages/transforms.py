@@ -6,7 +6,7 @@ from itertools import pairwise
 from ..estimation import so3
 from ..estimation.so3 import Floats
 from .health import listed
-from .messages import SECOND, Transform
+from .messages import SECOND
 
 HISTORY = 10 * SECOND
 MAX_REORDER = SECOND // 2  # further back, time has jumped and the link starts afresh
@@ -16,6 +16,9 @@ MAX_LINK_SAMPLES = 20_000
 
 Pose = tuple[Floats, Floats]
 """(translation, quaternion xyzw)"""
+
+Sample = tuple[int, str, str, Floats, Floats]
+"""The fields of a `Transform`, in any tuple."""
 
 ORIGIN: Pose = (so3.ZERO, so3.IDENTITY)
 
@@ -112,7 +115,7 @@ class TransformHistory:
         self.version = 0  # changes with the tree's shape and with any static transform
         self._chains: dict[tuple[str, str], tuple[list[Link], list[Link]] | None] = {}
 
-    def add(self, transform: Transform, static: bool = False) -> Link:
+    def add(self, transform: Sample, static: bool = False) -> Link:
         """Store a transform with a unit quaternion, or raise TransformError."""
         stamp_ns, parent, child, translation, quat = transform
         link = self.links.get(child)
@@ -172,7 +175,7 @@ class TransformHistory:
             frame = link.parent
         return links
 
-    def _connect(self, transform: Transform, static: bool) -> Link:
+    def _connect(self, transform: Sample, static: bool) -> Link:
         stamp_ns, parent, child = transform[:3]
         old = self.links.get(child)
         if not parent or not child:
