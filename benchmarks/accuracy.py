@@ -26,7 +26,9 @@ Result = tuple[np.ndarray, np.ndarray]
 XYZW = [1, 2, 3, 0]
 
 
-def ours(sequence: Sequence, keep: Callable = lambda events: events, **parameters: object) -> Result:
+def ours(
+    sequence: Sequence, keep: Callable = lambda events: events, **parameters: object
+) -> Result:
     pipeline = Pipeline(parameters)
     estimates = [out for event in keep(sequence.events()) if (out := feed(pipeline, event))]
     times = np.array([item.stamp_ns - START_NS for item in estimates]) / 1e9
@@ -70,7 +72,11 @@ def with_imufusion(sequence: Sequence) -> Result:
     times, gyros, forces, dt = uniform(sequence)
     ahrs, bias = imufusion.Ahrs(), imufusion.Bias()
     # The settings of imufusion's own advanced example.
-    ahrs.set_settings(imufusion.AhrsSettings(sample_rate=1 / dt, gain=0.5, acceleration_rejection=10, rejection_timeout=5))
+    ahrs.set_settings(
+        imufusion.AhrsSettings(
+            sample_rate=1 / dt, gain=0.5, acceleration_rejection=10, rejection_timeout=5
+        )
+    )
     bias.set_settings(imufusion.BiasSettings(sample_rate=1 / dt))
     quats = [
         ahrs.update_no_magnetometer(bias.update(gyro), force).get_quaternion().copy()
@@ -92,7 +98,11 @@ def per_frame_wahba(sequence: Sequence) -> Result:
     quats = []
     for (_, rays), point, force in zip(images, sequence.true_at(times)[0], forces):
         directions = [
-            (so3.unit(sequence.markers[id_] - point), so3.rotate(sequence.quat_imu_camera, ray), 1.0)
+            (
+                so3.unit(sequence.markers[id_] - point),
+                so3.rotate(sequence.quat_imu_camera, ray),
+                1.0,
+            )
             for id_, ray in rays.items()
             if id_ in sequence.markers
         ]
@@ -104,7 +114,9 @@ def per_frame_wahba(sequence: Sequence) -> Result:
 def poor_positions(rate: float, noise: float) -> dict[str, Callable]:
     keep = partial(thinned, TF, rate, noise)
     return {
-        f"{mode}, {rate:g} Hz, {100 * noise:g} cm, compensation {'on' if flag else 'off'}": partial(ours, keep=keep, gain_mode=mode, compensate_acceleration=flag)
+        f"{mode}, {rate:g} Hz, {100 * noise:g} cm, compensation {'on' if flag else 'off'}": partial(
+            ours, keep=keep, gain_mode=mode, compensate_acceleration=flag
+        )
         for mode in ("constant", "riccati")
         for flag in (True, False)
     }
@@ -113,7 +125,9 @@ def poor_positions(rate: float, noise: float) -> dict[str, Callable]:
 METHODS: dict[str, Callable[[Sequence], Result]] = {
     "constant": ours,
     "riccati": partial(ours, gain_mode="riccati"),
-    "the paper's set-up (paper.yaml, 30 Hz)": partial(ours, keep=partial(thinned, IMU, 30, 0), **PAPER),
+    "the paper's set-up (paper.yaml, 30 Hz)": partial(
+        ours, keep=partial(thinned, IMU, 30, 0), **PAPER
+    ),
     "per-frame Wahba": per_frame_wahba,
     "ours, IMU alone": partial(ours, keep=imu_alone),
     "VQF, IMU alone": with_vqf,
@@ -148,12 +162,22 @@ def main() -> None:
     with Pool() as pool:
         for name, method in methods.items():
             scores = np.array(pool.map(partial(score, method), sequences, 1))
-            means = np.array([np.exp(np.log(scores[group]).mean(axis=0)) for group in (real, ~real)])
+            means = np.array(
+                [np.exp(np.log(scores[group]).mean(axis=0)) for group in (real, ~real)]
+            )
             cells = [f"{value:.3f}" for value in means.T.ravel()]
             tilt_only = "alone" in name
-            print("|", " | ".join([name, *(["", ""] if tilt_only else cells[:2]), *cells[2:]]), "|", flush=True)
+            print(
+                "|",
+                " | ".join([name, *(["", ""] if tilt_only else cells[:2]), *cells[2:]]),
+                "|",
+                flush=True,
+            )
             if arguments.each:
-                print(*(f"{s.name} {row[int(tilt_only)]:.2f}" for s, row in zip(sequences, scores)), sep=", ")
+                print(
+                    *(f"{s.name} {row[int(tilt_only)]:.2f}" for s, row in zip(sequences, scores)),
+                    sep=", ",
+                )
 
 
 if __name__ == "__main__":

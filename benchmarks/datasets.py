@@ -41,7 +41,10 @@ class Sequence:
         fixed = [
             Transform(0, "rig", "imu", so3.ZERO, so3.IDENTITY),
             Transform(0, "imu", "camera", so3.ZERO, self.quat_imu_camera),
-            *(Transform(0, "world", f"marker_{i}", p, so3.IDENTITY) for i, p in self.markers.items()),
+            *(
+                Transform(0, "world", f"marker_{i}", p, so3.IDENTITY)
+                for i, p in self.markers.items()
+            ),
         ]
         events = [Event(0, TF_STATIC, fixed)]
         for time, *values in self.imu.tolist():
@@ -69,7 +72,9 @@ def load(data: Path) -> list[Sequence]:
     sequences = [_starloc(data / "starloc", name, fit) for name, fit in fits.items()]
     for family, truth_file in (("tumvi", "mocap.csv"), ("euroc", "groundtruth.csv")):
         for folder in sorted((data / family).iterdir()):
-            imu, truth = (np.loadtxt(folder / name, delimiter=",") for name in ("imu.csv", truth_file))
+            imu, truth = (
+                np.loadtxt(folder / name, delimiter=",") for name in ("imu.csv", truth_file)
+            )
             imu[:, 0], truth[:, 0] = (imu[:, 0] - imu[0, 0]) / 1e9, (truth[:, 0] - imu[0, 0]) / 1e9
             sequences.append(_made(family, folder.name, imu, truth[:, [0, 1, 2, 3, 5, 6, 7, 4]]))
     for file in sorted((data / "broad").glob("*.mat")):
@@ -78,8 +83,12 @@ def load(data: Path) -> list[Sequence]:
         span = slice(max(moving[0] - round(5 * rate), 0), moving[-1] + 1)
         times = np.arange(span.stop - span.start) / rate
         imu = np.column_stack([times, trial["imu_gyr"][span], trial["imu_acc"][span]])
-        truth = np.column_stack([times + 0.004, trial["opt_pos"][span], trial["opt_quat"][span][:, [1, 2, 3, 0]]])
-        sequences.append(_made("broad", file.name[:2], imu, truth[np.isfinite(truth).all(axis=1)][::2]))
+        truth = np.column_stack(
+            [times + 0.004, trial["opt_pos"][span], trial["opt_quat"][span][:, [1, 2, 3, 0]]]
+        )
+        sequences.append(
+            _made("broad", file.name[:2], imu, truth[np.isfinite(truth).all(axis=1)][::2])
+        )
     return sequences
 
 
@@ -88,7 +97,9 @@ def _made(family: str, name: str, imu: np.ndarray, truth: np.ndarray) -> Sequenc
     index = np.arange(24)
     height, turn = 1.0 - (2 * index + 1) / 24, index * np.pi * (3.0 - 5**0.5)
     ring = np.sqrt(1.0 - height**2)
-    markers = truth[:, 1:4].mean(axis=0) + 4.0 * np.column_stack([ring * np.cos(turn), ring * np.sin(turn), height])
+    markers = truth[:, 1:4].mean(axis=0) + 4.0 * np.column_stack(
+        [ring * np.cos(turn), ring * np.sin(turn), height]
+    )
     by_id = dict(enumerate(map(tuple, markers.tolist())))
     sequence = Sequence(f"{family}-{name}", False, imu, truth, FORWARD[family], by_id, [])
     times, random = np.arange(0.0, imu[-1, 0], 1 / 30), np.random.default_rng(0)
@@ -97,7 +108,9 @@ def _made(family: str, name: str, imu: np.ndarray, truth: np.ndarray) -> Sequenc
             back = batch.inverse(batch.multiply(quat, sequence.quat_imu_camera))
             rays = batch.unit(batch.rotate(back, markers - point))
             rays = batch.unit(rays + random.normal(0.0, np.radians(0.1), rays.shape)).tolist()
-            sequence.images.append((time, {i: ray for i, ray in enumerate(rays) if ray[2] > 0.5**0.5}))
+            sequence.images.append(
+                (time, {i: ray for i, ray in enumerate(rays) if ray[2] > 0.5**0.5})
+            )
     return sequence
 
 
@@ -111,21 +124,34 @@ def _starloc(folder: Path, name: str, fit: dict) -> Sequence:
     rows, tags = table(folder / name / "imu.csv"), table(folder / name / "apriltag.csv")
     times = rows["time_s"] - rows["time_s"][0]
     quat_rig = batch.unit(columns(rows, "", ("rot_x", "rot_y", "rot_z", "w")))
-    quat_rig_imu, quat_rig_camera = (so3.normalize(fit[f"q_rig_{part}_xyzw"]) for part in ("imu", "cam"))
+    quat_rig_imu, quat_rig_camera = (
+        so3.normalize(fit[f"q_rig_{part}_xyzw"]) for part in ("imu", "cam")
+    )
     camera = columns(rows, "") + batch.rotate(quat_rig, fit["p_cam_in_rig_m"])
     lens = json.loads((folder / name / "calib.json").read_text())
     images: dict[float, dict[int, so3.Floats]] = {}
     shift = fit["tag_clock_shift_s"] + fit["cam_time_offset_s"] - rows["time_s"][0]
-    for time, id_, u, v in columns(tags, "", ("time_s", "apriltag_id", "left_u", "left_v")).tolist():
+    for time, id_, u, v in columns(
+        tags, "", ("time_s", "apriltag_id", "left_u", "left_v")
+    ).tolist():
         ray = so3.unit(((u - lens["cu"]) / lens["fu"], (v - lens["cv"]) / lens["fv"], 1.0))
         images.setdefault(time + shift, {})[int(id_)] = ray
     landmarks = table(folder / f"mocap/environment_{fit['landmarks']}.csv")
     return Sequence(
         f"starloc-{name}",
         True,
-        np.column_stack([times + fit["imu_time_offset_s"], columns(rows, "angular_velocity_"), columns(rows, "linear_acceleration_")]),
+        np.column_stack(
+            [
+                times + fit["imu_time_offset_s"],
+                columns(rows, "angular_velocity_"),
+                columns(rows, "linear_acceleration_"),
+            ]
+        ),
         np.column_stack([times, camera, batch.multiply(quat_rig, quat_rig_imu)]),
         so3.multiply(so3.inverse(quat_rig_imu), quat_rig_camera),
-        {int(id_): tuple(point) for id_, *point in columns(landmarks, "", ("april_id", *"xyz")).tolist()},
+        {
+            int(id_): tuple(point)
+            for id_, *point in columns(landmarks, "", ("april_id", *"xyz")).tolist()
+        },
         sorted(images.items()),
     )

@@ -40,7 +40,9 @@ Packet = tuple[int, str, type, bytes]
 def packet(event: Event, topic: str = "") -> Packet:
     if hasattr(event.data, "vector"):
         header = BUILDER.header(event.data.stamp_ns, event.data.frame)
-        message = Vector3Stamped(header=header, vector=BUILDER.geometry("Vector3", event.data.vector))
+        message = Vector3Stamped(
+            header=header, vector=BUILDER.geometry("Vector3", event.data.vector)
+        )
     else:
         message = BUILDER.build(event)
     return event.arrival_ns, topic or event.topic, type(message), serialize_message(message)
@@ -56,9 +58,15 @@ def observer_inputs(events: Iterable[Event]) -> Iterator[Packet]:
             yield packet(Event(later, "gravity_direction", gravity.process(event.data)))
             continue
         seen = event.topic == LINE_OF_SIGHT
-        outputs = reference.add_sightings(event.data) if seen else reference.add_transforms(event.data, event.topic == TF_STATIC)
+        outputs = (
+            reference.add_sightings(event.data)
+            if seen
+            else reference.add_transforms(event.data, event.topic == TF_STATIC)
+        )
         for output in outputs:
-            topic = "reference_directions" if isinstance(output, Directions) else "gravity_reference"
+            topic = (
+                "reference_directions" if isinstance(output, Directions) else "gravity_reference"
+            )
             yield packet(Event(later, LINE_OF_SIGHT, output), topic)
 
 
@@ -83,11 +91,16 @@ def usage(process: subprocess.Popen) -> tuple[float, float]:
 
 def drive(packets: list[Packet], processes: list[subprocess.Popen], also: bool) -> dict:
     """Publish in real time; return the latencies, the processes' usage and their diagnostics."""
-    node, sink = rclpy.create_node("driver"), rclpy.create_node("sink", start_parameter_services=False)
+    node, sink = (
+        rclpy.create_node("driver"),
+        rclpy.create_node("sink", start_parameter_services=False),
+    )
     qos = QoSProfile(depth=2000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
     types = {topic: type_ for _, topic, type_, _ in packets}
     publishers = {
-        topic: node.create_publisher(type_, topic, qos if topic == TF_STATIC else 2 if "image" in topic else 2000)
+        topic: node.create_publisher(
+            type_, topic, qos if topic == TF_STATIC else 2 if "image" in topic else 2000
+        )
         for topic, type_ in types.items()
     }
     sent, latencies, reports = {}, [], []
@@ -101,7 +114,13 @@ def drive(packets: list[Packet], processes: list[subprocess.Popen], also: bool) 
         node.create_subscription(type_, topic, lambda _: None, 1)  # Never read; it makes them sent.
     executor = rclpy.executors.SingleThreadedExecutor()
     executor.add_node(sink)
-    listener = threading.Thread(target=executor.spin)
+    done = threading.Event()
+
+    def listen() -> None:
+        while not done.is_set():
+            executor.spin_once(0.5)
+
+    listener = threading.Thread(target=listen)
     listener.start()
     while not all(publisher.get_subscription_count() for publisher in publishers.values()):
         time.sleep(0.2)
@@ -117,8 +136,9 @@ def drive(packets: list[Packet], processes: list[subprocess.Popen], also: bool) 
             middle = [usage(process) for process in processes]
     elapsed, after = time.perf_counter() - start, [usage(process) for process in processes]
     time.sleep(3.0)
-    executor.shutdown()
+    done.set()
     listener.join()
+    executor.shutdown()
     node.destroy_node()
     sink.destroy_node()
     statuses = (deserialize_message(data, DiagnosticArray).status[0] for data in reports)
@@ -135,20 +155,27 @@ def drive(packets: list[Packet], processes: list[subprocess.Popen], also: bool) 
 def overhead(seconds: float) -> None:
     events = Sensors(Scene(SceneSettings(duration=seconds / 3, render=False)))
     packets = sorted(observer_inputs(events), key=lambda item: item[0])
-    commands = {"idle": [sys.executable, str(HERE / "idle_observer.py")], "observer": [*NODE, "observer"]}
+    commands = {
+        "idle": [sys.executable, str(HERE / "idle_observer.py")],
+        "observer": [*NODE, "observer"],
+    }
     results: dict[str, list] = {name: [] for name in commands}
     for _ in range(3):
         for name, command in commands.items():
             with running(command) as processes:
                 run = drive(packets, processes, also=True)
-            results[name].append([run["cpu"][0] / run["sent"], *np.percentile(run["latencies"], (50, 99))])
+            results[name].append(
+                [run["cpu"][0] / run["sent"], *np.percentile(run["latencies"], (50, 99))]
+            )
     idle, ours = (1e6 * np.median(results[name], axis=0) for name in commands)
     for label, theirs, mine in zip(("CPU a sample", "median latency", "p99 latency"), idle, ours):
         print(f"{label}: idle {theirs:.0f} us, observer {mine:.0f} us, ratio {mine / theirs:.2f}")
 
 
 def load(seconds: float, imu_rate: float, apart: bool) -> None:
-    scene = SceneSettings(duration=seconds, imu_rate=imu_rate, mocap_rate=200, image_size=(1920, 1080))
+    scene = SceneSettings(
+        duration=seconds, imu_rate=imu_rate, mocap_rate=200, image_size=(1920, 1080)
+    )
     packets = []
     for event in Sensors(Scene(scene)):
         parts = [event.data]
@@ -161,12 +188,23 @@ def load(seconds: float, imu_rate: float, apart: bool) -> None:
         run = drive(packets, processes, also=False)
     status, latencies = run["status"], 1e3 * run["latencies"]
     print(f"{run['sent']} IMU samples sent in {run['elapsed']:.1f} s;", end=" ")
-    print(*(f"{name} took {status['/' + name]['imu count']};" for name in ("gravity", "observer")), end=" ")
-    print(f"{len(latencies)} attitudes; {status['/marker']['images count']} of {30 * seconds:.0f} images")
-    print("latency, ms: median {:.1f}, p99 {:.1f}, worst {:.1f}".format(*np.percentile(latencies, (50, 99, 100))))
+    print(
+        *(f"{name} took {status['/' + name]['imu count']};" for name in ("gravity", "observer")),
+        end=" ",
+    )
+    print(
+        f"{len(latencies)} attitudes; {status['/marker']['images count']} of {30 * seconds:.0f} images"
+    )
+    print(
+        "latency, ms: median {:.1f}, p99 {:.1f}, worst {:.1f}".format(
+            *np.percentile(latencies, (50, 99, 100))
+        )
+    )
     print("final error against mocap:", status["/observer"].get("error against mocap"))
     for name, cpu, growth in zip(names, run["cpu"], run["growth"]):
-        print(f"{name}: {100 * cpu / run['elapsed']:.0f}% of a core, {growth:+.1f} MB in the second half")
+        print(
+            f"{name}: {100 * cpu / run['elapsed']:.0f}% of a core, {growth:+.1f} MB in the second half"
+        )
 
 
 def main() -> None:

@@ -42,15 +42,31 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         replay = [*COMMAND, "replay", "--no-report", "--out", folder]
         pairs = [
-            (measure(sys.executable, "-c", READ, arguments.bag)[0], measure(*replay, arguments.bag)[0])
+            (
+                measure(sys.executable, "-c", READ, arguments.bag)[0],
+                measure(*replay, arguments.bag)[0],
+            )
             for _ in range(7)
         ]
         theirs, ours = (median(times) for times in zip(*pairs))
-        print(f"reading {theirs:.2f} s, replay {ours:.2f} s, ratio {ours / theirs:.2f} (medians of 7)")
+        print(
+            f"reading {theirs:.2f} s, replay {ours:.2f} s, ratio {ours / theirs:.2f} (medians of 7)"
+        )
         for minutes in (6, 60) if arguments.scaling else ():
             bag = Path(folder, f"bag{minutes}")
-            measure(*COMMAND, "simulate", "--out", bag, "-s", "render:=false", "-s", f"duration:={60 * minutes}")
-            print("{} simulated minutes: {:.1f} s, {:.0f} MB".format(minutes, *measure(*replay, bag)))
+            measure(
+                *COMMAND,
+                "simulate",
+                "--out",
+                bag,
+                "-s",
+                "render:=false",
+                "-s",
+                f"duration:={60 * minutes}",
+            )
+            print(
+                "{} simulated minutes: {:.1f} s, {:.0f} MB".format(minutes, *measure(*replay, bag))
+            )
 
 
 if __name__ == "__main__":

@@ -13,21 +13,29 @@ from so3_observer.stages.pipeline import Pipeline
 SETTLED = 600  # samples: 3 s
 
 
-def run(scene: SceneSettings, mode: str, error_xyzw: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def run(
+    scene: SceneSettings, mode: str, error_xyzw: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the error vectors and their covariances from 3 s on."""
     sensors, parameters = Sensors(Scene(scene)), {"gain_mode": mode}
     if error_xyzw is not None:
-        parameters["initial_attitude_xyzw"] = batch.multiply(error_xyzw, sensors.scene.attitude(0.0))
+        parameters["initial_attitude_xyzw"] = batch.multiply(
+            error_xyzw, sensors.scene.attitude(0.0)
+        )
     pipeline = Pipeline(parameters)
     estimates = [out for event in sensors if (out := feed(pipeline, event))][SETTLED:]
     truths = sensors.truth([item.stamp_ns for item in estimates])
-    errors = batch.log(batch.multiply([item.quat_xyzw for item in estimates], batch.inverse(truths)))
+    errors = batch.log(
+        batch.multiply([item.quat_xyzw for item in estimates], batch.inverse(truths))
+    )
     return errors, np.reshape([item.covariance for item in estimates], (-1, 3, 3))
 
 
 def worst_error(mode: str, seed: int) -> float:
     """Every tenth start is an exact half-turn, the first three about the world's axes."""
-    quat = np.eye(4)[seed // 10] if seed in (0, 10, 20) else np.random.default_rng(seed).normal(size=4)
+    quat = (
+        np.eye(4)[seed // 10] if seed in (0, 10, 20) else np.random.default_rng(seed).normal(size=4)
+    )
     quat[3] *= seed % 10 != 0
     errors, _ = run(SceneSettings(seed=seed, duration=3.5, render=False), mode, batch.unit(quat))
     return np.degrees(np.linalg.norm(errors, axis=1).max())
@@ -45,7 +53,9 @@ def main() -> None:
             print(f"{mode}: worst error of 1000 starts, from 3 to 3.5 s: {worst:.2f} deg")
             for render, seeds in ((False, 20), (True, 6)):
                 mean = np.mean(pool.map(partial(nees, mode, render), range(seeds)))
-                print(f"{mode}: mean NEES, {seeds} seeds, {'rendered images' if render else 'made sightings'}: {mean:.2f}")
+                print(
+                    f"{mode}: mean NEES, {seeds} seeds, {'rendered images' if render else 'made sightings'}: {mean:.2f}"
+                )
 
 
 if __name__ == "__main__":

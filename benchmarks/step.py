@@ -56,7 +56,11 @@ def main() -> None:
     step = {name: float(np.median(values)) for name, values in times.items()}
     for name, microseconds in step.items():
         baseline = "ahrs EKF" if "riccati" in name else "ahrs Mahony"
-        ratio = "" if "ahrs" in name else f", {step[baseline] / microseconds:.1f} times {baseline}'s speed"
+        ratio = (
+            ""
+            if "ahrs" in name
+            else f", {step[baseline] / microseconds:.1f} times {baseline}'s speed"
+        )
         print(f"{name}: {microseconds:.1f} us{ratio}")
 
 

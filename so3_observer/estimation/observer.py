@@ -118,7 +118,11 @@ class Observer:
             move = self.k_gamma * dt
             turn = (self.k_r + move) * dt
             scale = weight / (1.0 + turn * weight * (sx * sx + sy * sy + sz * sz))
-            x, y, z = scale * (sy * z - sz * y), scale * (sz * x - sx * z), scale * (sx * y - sy * x)
+            x, y, z = (
+                scale * (sy * z - sz * y),
+                scale * (sz * x - sx * z),
+                scale * (sx * y - sy * x),
+            )
         else:
             error, slope = direction_error(quat, directions)
             (xx, xy, xz, yy, yz, zz), turn, move = implicit_step(slope, self.k_r, self.k_gamma, dt)

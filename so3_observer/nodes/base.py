@@ -10,6 +10,7 @@ from rcl_interfaces.msg import (
     ParameterDescriptor,
     SetParametersResult,
 )
+from rclpy.callback_groups import CallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
@@ -23,12 +24,25 @@ from ..stages.parameter_files import ROS_OWN
 from ..stages.parameters import SPECS
 
 try:
-    from rclpy.event_handler import SubscriptionEventCallbacks
+    from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 except ImportError:  # Humble
-    from rclpy.qos_event import SubscriptionEventCallbacks
+    from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks
 
 DEPTH = 2000  # two seconds of a fast IMU
 MAX_DRAIN = 32
+
+
+class _NeverWoken(CallbackGroup):
+    """The executor does not wait on a subscription in this group."""
+
+    def can_execute(self, entity: Any) -> bool:
+        return False
+
+    def beginning_execution(self, entity: Any) -> bool:
+        return False
+
+    def ending_execution(self, entity: Any) -> None:
+        pass
 
 
 class BaseNode(Node):
@@ -37,6 +51,8 @@ class BaseNode(Node):
     def __init__(self, name: str, group: type[Settings]) -> None:
         super().__init__(name)
         self.on_finished: Callable[[], None] = lambda: None
+        self._never = _NeverWoken()
+        self._polled: list[tuple[Any, Callable[[Any], object]]] = []
         # rclpy has no public way to see an override before its name is declared.
         self.overrides = {key: item.value for key, item in self._parameter_overrides.items()}
         specs = group.specs()
@@ -72,7 +88,10 @@ class BaseNode(Node):
         durability = DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
         qos = QoSProfile(depth=depth, durability=durability)
         options = QoSOverridingOptions.with_default_policies()
-        return self.create_publisher(type_, topic, qos, qos_overriding_options=options)
+        events = PublisherEventCallbacks(use_default_callbacks=self._has_own_qos(topic))
+        return self.create_publisher(
+            type_, topic, qos, qos_overriding_options=options, event_callbacks=events
+        )
 
     def subscribe(
         self,
@@ -80,29 +99,27 @@ class BaseNode(Node):
         topic: str,
         callback: Callable[[Any], object],
         qos: QoSProfile | None = None,
+        polled: bool = False,
     ) -> Any:
-        """Subscribe; by default best effort, which suits every publisher, and overridable."""
+        """Subscribe; by default best effort, which suits every publisher, and overridable.
+
+        A turn of rclpy's executor costs several times more than a message. So a backlog is taken
+        in one turn, and a `polled` topic does not wake the node at all: `poll` takes its messages.
+        """
 
         def drain(message: Any) -> None:
-            # A turn of the executor costs several times more than a message, so a backlog is
-            # taken in one turn. This is the call that the executor makes, on every distribution.
             callback(message)
-            for _ in range(MAX_DRAIN):
-                with subscription.handle:
-                    taken = subscription.handle.take_message(type_, False)
-                if taken is None:
-                    break
-                callback(taken[0])
+            _take(subscription, callback, MAX_DRAIN)
 
-        extra: dict[str, Any] = {
-            "event_callbacks": SubscriptionEventCallbacks(use_default_callbacks=False)
-        }
+        events = SubscriptionEventCallbacks(use_default_callbacks=self._has_own_qos(topic))
+        extra: dict[str, Any] = {"callback_group": self._never if polled else None, "event_callbacks": events}
         if qos is None:
             qos = QoSProfile(depth=DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
-            extra = {"qos_overriding_options": QoSOverridingOptions.with_default_policies()}
-        self.resolve(topic)
+            extra["qos_overriding_options"] = QoSOverridingOptions.with_default_policies()
         handler = drain if qos.depth > 1 else callback
         subscription = self.create_subscription(type_, topic, handler, qos, **extra)
+        if polled:
+            self._polled.append((subscription, callback))
         return subscription
 
     def subscribe_latched(self, type_: Any, topic: str, callback: Callable[[Any], object]) -> None:
@@ -111,11 +128,20 @@ class BaseNode(Node):
         latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self.subscribe(type_, topic, callback, latched)
 
+    def poll(self) -> None:
+        for subscription, callback in self._polled:
+            _take(subscription, callback, DEPTH)
+
     def resolve(self, topic: str) -> str:
         try:
             return self.resolve_topic_name(topic)
         except (InvalidTopicNameException, RuntimeError, ValueError):
             raise InputError(f"{topic!r} is not a valid topic name") from None
+
+    def _has_own_qos(self, topic: str) -> bool:
+        """Only then can QoS clash. rclpy's watchers for that slow every turn of the executor."""
+        prefix = f"qos_overrides.{self.resolve(topic)}."
+        return any(key.startswith(prefix) for key in self.overrides)
 
     def _on_parameters(self, parameters: list[Any]) -> SetParametersResult:
         changes = {
@@ -128,6 +154,16 @@ class BaseNode(Node):
         if changes:
             self.retune()
         return SetParametersResult(successful=True)
+
+
+def _take(subscription: Any, callback: Callable[[Any], object], most: int) -> None:
+    """Take waiting messages with the call that the executor makes, on every distribution."""
+    for _ in range(most):
+        with subscription.handle:
+            taken = subscription.handle.take_message(subscription.msg_type, False)
+        if taken is None:
+            break
+        callback(taken[0])
 
 
 def _descriptor(spec: Spec) -> ParameterDescriptor:

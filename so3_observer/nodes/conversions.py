@@ -53,7 +53,6 @@ class VectorPublisher:
 
 class DirectionsPublisher:
     def __init__(self, node: BaseNode, topic: str) -> None:
-        node.resolve(topic)
         self._publisher = node.advertise(PointCloud2, topic)
         fields = [
             PointField(name=name, offset=offset, datatype=code, count=1)

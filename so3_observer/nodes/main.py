@@ -1,5 +1,6 @@
 """The executables. Each ends quietly on Ctrl-C or SIGTERM, and on bad parameters says why."""
 
+import gc
 import signal
 import sys
 import threading
@@ -49,6 +50,7 @@ def run(*names: str) -> int:
         hint = "In a parameter file, write every number of a list with a decimal point."
         print(f"error: ROS refused the arguments: {error}\n{hint}", file=sys.stderr)
         return 1
+    gc.set_threshold(50_000)  # Frequent collection finds nothing here, and delays the output.
     nodes = []
     try:
         for name in names:

@@ -32,6 +32,7 @@ from .drawing import draw
 from .estimate_frames import EstimateFrames
 from .position_inputs import PositionInputs
 
+POLL_STEP = 4_000_000  # ns
 DRAW_PERIOD = 0.1  # s
 SAVE_PERIOD = 10.0  # s
 SAVE_SIGMA = 0.01  # rad/s; a bias less certain than this is not worth keeping
@@ -56,19 +57,15 @@ class ObserverNode(BaseNode):
         self._bias_publisher = VectorPublisher(self, "gyro_bias")
         self._marker_publisher = self.advertise(MarkerArray, "markers", 1)
         self._attitude = QuaternionStamped()
+        self._polled_ns = 0
         self.subscribe(Imu, settings.imu_topic, self._on_imu)
-        self.subscribe(
-            Vector3Stamped, "gravity_direction", lambda m: stage.add_gravity(read_vector(m))
-        )
-        self.subscribe(
-            Vector3Stamped,
-            "gravity_reference",
-            lambda m: stage.add_gravity_reference(read_vector(m)),
-        )
-        self.subscribe(PointCloud2, settings.line_of_sight_topic, self._on_sightings)
-        self.subscribe(
-            PointCloud2, "reference_directions", lambda m: stage.add_references(read_directions(m))
-        )
+        for type_, topic, callback in (
+            (Vector3Stamped, "gravity_direction", lambda m: stage.add_gravity(read_vector(m))),
+            (Vector3Stamped, "gravity_reference", lambda m: stage.add_gravity_reference(read_vector(m))),
+            (PointCloud2, settings.line_of_sight_topic, self._on_sightings),
+            (PointCloud2, "reference_directions", lambda m: stage.add_references(read_directions(m))),
+        ):
+            self.subscribe(type_, topic, callback, polled=True)
         self.subscribe(QuaternionStamped, "set_attitude", self._on_set_attitude)
         PositionInputs(self, Health(), self._on_transforms, self._positions.add_pose)
         self.create_service(Trigger, "~/reset", self._on_reset)
@@ -85,9 +82,15 @@ class ObserverNode(BaseNode):
         super().close()
 
     def _on_imu(self, message: Imu) -> None:
-        estimate = self._stage.add_imu(imu_sample(self, message))
-        if estimate is None:
-            return
+        if estimate := self._stage.add_imu(imu_sample(self, message)):
+            self._publish(message, estimate)
+        # The other inputs can change only the next output, so they wait until this one is out.
+        stamp_ns = self._stage.stamp_ns or 0
+        if not 0 <= stamp_ns - self._polled_ns < POLL_STEP:
+            self._polled_ns = stamp_ns
+            self.poll()
+
+    def _publish(self, message: Imu, estimate: Estimate) -> None:
         stamp_ns, frame = estimate.stamp_ns, self._stage.imu.frame
         if self._attitude_publisher.get_subscription_count():
             set_header(self._attitude.header, stamp_ns, self._positions.world)
@@ -146,6 +149,7 @@ class ObserverNode(BaseNode):
         return response
 
     def _draw(self) -> None:
+        self.poll()
         if self._marker_publisher.get_subscription_count():
             self._marker_publisher.publish(draw(self._stage, self._diagnostics.message))
 

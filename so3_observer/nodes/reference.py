@@ -11,6 +11,8 @@ from .conversions import DirectionsPublisher, VectorPublisher
 from .diagnostics import Diagnostics
 from .position_inputs import PositionInputs
 
+POLL_PERIOD = 0.04  # s; positions are also taken whenever an image needs them
+
 
 class ReferenceNode(BaseNode):
     def __init__(self) -> None:
@@ -29,9 +31,11 @@ class ReferenceNode(BaseNode):
         # These two run at the IMU's rate, so each is held only while it is needed.
         self._frame_source = self.subscribe(Vector3Stamped, "gravity_direction", self._on_gravity)
         self._attitude_source = None
+        self.every(POLL_PERIOD, self.poll)
         self.every(0.25, self._review_subscriptions)
 
     def _on_sightings(self, cloud: PointCloud2) -> None:
+        self.poll()
         self._publish(self._stage.add_sightings(read_directions(cloud)))
 
     def _on_gravity(self, message: Vector3Stamped) -> None:
@@ -47,7 +51,7 @@ class ReferenceNode(BaseNode):
             self.destroy_subscription(self._frame_source)
             self._frame_source = None
         if positions.needs_attitude and not self._attitude_source:
-            self._attitude_source = self.subscribe(QuaternionStamped, "attitude", self._on_attitude)
+            self._attitude_source = self.subscribe(QuaternionStamped, "attitude", self._on_attitude, polled=True)
 
     def _publish(self, outputs: list[Output]) -> None:
         for output in outputs:

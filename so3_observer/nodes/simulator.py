@@ -58,7 +58,7 @@ class SimulatorNode(BaseNode):
         self._next: sensors.Event | None = None
         self._clock_offset_ns = 0
         self._end_time = float("inf")
-        self.every(0.002, self._tick)
+        self.every(0.004, self._tick)
 
     def _tick(self) -> None:
         now = time.monotonic()

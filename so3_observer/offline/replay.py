@@ -45,7 +45,9 @@ def replay(
     with Bag(bag_path) as bag:
         playback = Playback(bag, parameters, options.detect)
         pipeline = Pipeline(playback.parameters)
-        trace = Trace(truth or partial(mocap_truth, pipeline.observer), options.true_bias, options.report)
+        trace = Trace(
+            truth or partial(mocap_truth, pipeline.observer), options.true_bias, options.report
+        )
         with staging(out, (options.truth_file, *options.inputs)) as scratch:
             for estimate in write_estimates(playback.run(pipeline, options.progress), scratch):
                 trace.add(estimate)

@@ -66,7 +66,9 @@ class RigModel:
 
     def shaking(self) -> float:
         """Return how much the acceleration of the positions varies, in g."""
-        during = _at(self._ticks - self._recording.clock_offsets[1], self._mocap_grid, self._acceleration)
+        during = _at(
+            self._ticks - self._recording.clock_offsets[1], self._mocap_grid, self._acceleration
+        )
         return float(np.linalg.norm(during.std(axis=0))) / so3.GRAVITY
 
     def errors(self, unknowns: Array) -> Array:

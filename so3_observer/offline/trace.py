@@ -21,7 +21,9 @@ Truth = Callable[[Array], Array]
 class Trace:
     """`points` has rows of time, quaternion (4), bias (3), sigma, true quaternion (4)."""
 
-    def __init__(self, truth: Truth | None, true_bias: Floats | None = None, plot: bool = True) -> None:
+    def __init__(
+        self, truth: Truth | None, true_bias: Floats | None = None, plot: bool = True
+    ) -> None:
         self.count = 0
         self.duration = 0.0
         self.last: Estimate | None = None

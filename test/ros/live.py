@@ -114,9 +114,15 @@ class Probe:
     def publisher(self, topic, type_=None, subscribers=0, reliable=True, latched=False):
         if topic not in self._publishers:
             qos = QoSProfile(depth=2000)
-            qos.reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
-            qos.durability = DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
-            self._publishers[topic] = self.node.create_publisher(type_ or message_class(TYPES[topic]), topic, qos)
+            qos.reliability = (
+                ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
+            )
+            qos.durability = (
+                DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
+            )
+            self._publishers[topic] = self.node.create_publisher(
+                type_ or message_class(TYPES[topic]), topic, qos
+            )
         self.until(lambda: self._publishers[topic].get_subscription_count() >= subscribers)
         return self._publishers[topic]
 
@@ -145,7 +151,11 @@ class Probe:
     def _on_diagnostics(self, message):
         for status in message.status:
             values = {item.key: item.value for item in status.values}
-            self.diagnostics[status.name] = {"message": status.message, "level": status.level, **values}
+            self.diagnostics[status.name] = {
+                "message": status.message,
+                "level": status.level,
+                **values,
+            }
 
 
 def last_imu_stamp(events):
@@ -154,4 +164,6 @@ def last_imu_stamp(events):
 
 def attitude_error(sensors, message):
     """Return a QuaternionStamped's error in degrees."""
-    return np.degrees(so3.distance(read_attitude(message), sensors.truth(read_stamp(message.header))))
+    return np.degrees(
+        so3.distance(read_attitude(message), sensors.truth(read_stamp(message.header)))
+    )

@@ -28,7 +28,9 @@ def workspace(tmp_path_factory):
     ignored = shutil.ignore_patterns(".*", "build", "install", "log", "out", "*.egg-info")
     shutil.copytree(ROOT, folder / "src/so3_observer", ignore=ignored)
     subprocess.run(["colcon", "build"], cwd=folder, check=True, capture_output=True)
-    listing = subprocess.check_output(["bash", "-c", "source install/local_setup.bash && env -0"], cwd=folder)
+    listing = subprocess.check_output(
+        ["bash", "-c", "source install/local_setup.bash && env -0"], cwd=folder
+    )
     environment = dict(entry.split("=", 1) for entry in listing.decode().split("\0") if entry)
     return environment | {"ROS_LOG_DIR": str(folder / "log")}
 
@@ -36,7 +38,14 @@ def workspace(tmp_path_factory):
 @pytest.fixture
 def ros2(workspace, tmp_path):
     def run(*words):
-        done = subprocess.run(["ros2", *words], env=workspace, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+        done = subprocess.run(
+            ["ros2", *words],
+            env=workspace,
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            timeout=60,
+        )
         return done.stdout + done.stderr
 
     return run
@@ -61,22 +70,39 @@ def test_the_demo_with_param_topic_and_a_tf2_listener(launch, ros2, probe):
     launch("demo", "rviz:=false")
     buffer = Buffer()
     TransformListener(buffer, probe.node)
-    probe.until(lambda: converged(probe, "/observer") and buffer.can_transform("imu_link", "so3_estimate", Time()), 60)
+    probe.until(
+        lambda: (
+            converged(probe, "/observer")
+            and buffer.can_transform("imu_link", "so3_estimate", Time())
+        ),
+        60,
+    )
     q = buffer.lookup_transform("imu_link", "so3_estimate", Time()).transform.rotation
     assert np.degrees(so3.distance((q.x, q.y, q.z, q.w), so3.IDENTITY)) < 1.0
     alone = ("--no-daemon", "--spin-time", "4")
     assert "successful" in ros2("param", "set", *alone, "/observer", "k_r", "6")
     assert "value is: 6" in ros2("param", "get", *alone, "/observer", "k_r")
     assert "constant, riccati" in ros2("param", "set", *alone, "/observer", "gain_mode", "kalman")
-    assert "frame_id: world" in ros2("topic", "echo", *alone, "--once", "/attitude", "geometry_msgs/msg/QuaternionStamped")
+    assert "frame_id: world" in ros2(
+        "topic", "echo", *alone, "--once", "/attitude", "geometry_msgs/msg/QuaternionStamped"
+    )
 
 
 @pytest.mark.parametrize("one_process", ["false", "true"])
 def test_a_namespaced_robot_with_a_parameter_file(one_process, launch, processes, probe, tmp_path):
     text = "observer:\r\n  ros__parameters:\r\n    k_r: 5\r\n    initial_bias: [0, 0.3, -2e-1]\r\n"
     (tmp_path / "robot.yaml").write_bytes(text.encode("utf-8-sig"))
-    launch("observer", "namespace:=robot", "params_file:=robot.yaml", f"one_process:={one_process}", "imu_topic:=/imu/data_raw", "image_topic:=/camera/image_raw")
-    probe.await_nodes(*(f"/robot/{name}" for name in ("marker", "gravity", "reference", "observer")))
+    launch(
+        "observer",
+        "namespace:=robot",
+        "params_file:=robot.yaml",
+        f"one_process:={one_process}",
+        "imu_topic:=/imu/data_raw",
+        "image_topic:=/camera/image_raw",
+    )
+    probe.await_nodes(
+        *(f"/robot/{name}" for name in ("marker", "gravity", "reference", "observer"))
+    )
     processes.node("simulator", duration=0)
     probe.until(lambda: converged(probe, "/robot/observer"))
     assert "k_r 5 is not above" in probe.status("/robot/observer")["theorem 1"]
@@ -100,11 +126,25 @@ def test_playback_moves_our_earlier_outputs_aside(workspace, monkeypatch, tmp_pa
 
     monkeypatch.setitem(os.environ, "AMENT_PREFIX_PATH", workspace["AMENT_PREFIX_PATH"])
     write_bag(tmp_path / "bag", recording(duration=0.2)[1])
-    arguments = {"namespace": "", "params_file": "", "bag": str(tmp_path / "bag"), "rate": "2", "loop": "true"}
+    arguments = {
+        "namespace": "",
+        "params_file": "",
+        "bag": str(tmp_path / "bag"),
+        "rate": "2",
+        "loop": "true",
+    }
     setup = Setup(arguments | {"imu_topic": "/imu/data"})
     command = setup.prepare_playback()
-    assert {"--loop", "--clock", "/attitude:=/recorded/attitude", "/clock:=/recorded/clock"} <= set(command)
+    assert {"--loop", "--clock", "/attitude:=/recorded/attitude", "/clock:=/recorded/clock"} <= set(
+        command
+    )
     assert not any(word.startswith(("/line_of_sight", "/imu/data:")) for word in command)
-    assert setup.parameters["estimate_frame"] == "so3_estimate_playback" and not setup.parameters["detect_markers"]
-    assert "/line_of_sight:=/recorded/line_of_sight" in Setup(arguments | {"detect_markers": "true"}).prepare_playback()
+    assert (
+        setup.parameters["estimate_frame"] == "so3_estimate_playback"
+        and not setup.parameters["detect_markers"]
+    )
+    assert (
+        "/line_of_sight:=/recorded/line_of_sight"
+        in Setup(arguments | {"detect_markers": "true"}).prepare_playback()
+    )
     assert Path(command[command.index("--qos-profile-overrides-path") + 1]).exists()
