@@ -71,7 +71,6 @@ def with_vqf(sequence: Sequence) -> Result:
 def with_imufusion(sequence: Sequence) -> Result:
     times, gyros, forces, dt = uniform(sequence)
     ahrs, bias = imufusion.Ahrs(), imufusion.Bias()
-    # The settings of imufusion's own advanced example.
     ahrs.set_settings(
         imufusion.AhrsSettings(
             sample_rate=1 / dt, gain=0.5, acceleration_rejection=10, rejection_timeout=5

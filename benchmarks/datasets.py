@@ -1,4 +1,4 @@
-"""The public data sets' own files as sensor events. docs/benchmarks.md has the layout and credits."""
+"""The public data sets' own files as sensor events. See docs/benchmarks.md for credits."""
 
 import json
 from collections.abc import Iterable
@@ -33,7 +33,7 @@ class Sequence:
     images: list[tuple[float, dict[int, so3.Floats]]]
 
     def events(self) -> list[Event]:
-        """Return the inputs in order of arrival: position-only mocap, and the gyro with the bias."""
+        """Return the inputs in order of arrival: position-only mocap, and a biased gyro."""
 
         def ns(time: float) -> int:
             return START_NS + round(time * 1e9)

@@ -1,7 +1,7 @@
 """The live nodes on simulated data, over DDS on loopback (Linux).
 
 `overhead` compares the observer node with idle_observer.py. `load` runs all four nodes with a fast
-IMU, 1080p images and ten mocap bodies. Messages are serialised beforehand, to keep the driver light.
+IMU, 1080p images and ten mocap bodies. Messages are serialised beforehand, to spare the CPU.
 """
 
 import argparse
@@ -193,7 +193,8 @@ def load(seconds: float, imu_rate: float, apart: bool) -> None:
         end=" ",
     )
     print(
-        f"{len(latencies)} attitudes; {status['/marker']['images count']} of {30 * seconds:.0f} images"
+        f"{len(latencies)} attitudes; "
+        f"{status['/marker']['images count']} of {30 * seconds:.0f} images"
     )
     print(
         "latency, ms: median {:.1f}, p99 {:.1f}, worst {:.1f}".format(
@@ -202,9 +203,7 @@ def load(seconds: float, imu_rate: float, apart: bool) -> None:
     )
     print("final error against mocap:", status["/observer"].get("error against mocap"))
     for name, cpu, growth in zip(names, run["cpu"], run["growth"]):
-        print(
-            f"{name}: {100 * cpu / run['elapsed']:.0f}% of a core, {growth:+.1f} MB in the second half"
-        )
+        print(f"{name}: {cpu / run['elapsed']:.0%} of a core, {growth:+.1f} MB in the second half")
 
 
 def main() -> None:

@@ -53,9 +53,7 @@ def main() -> None:
             print(f"{mode}: worst error of 1000 starts, from 3 to 3.5 s: {worst:.2f} deg")
             for render, seeds in ((False, 20), (True, 6)):
                 mean = np.mean(pool.map(partial(nees, mode, render), range(seeds)))
-                print(
-                    f"{mode}: mean NEES, {seeds} seeds, {'rendered images' if render else 'made sightings'}: {mean:.2f}"
-                )
+                print(f"{mode}: mean NEES, {seeds} seeds, {render=}: {mean:.2f}")
 
 
 if __name__ == "__main__":

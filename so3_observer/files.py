@@ -65,8 +65,12 @@ def _decimal(loader: _Loader, node: Any) -> int:
     return int(text) if text.lstrip("+-").isdigit() else loader.construct_yaml_int(node)
 
 
+def _matrix(loader: _Loader, node: Any) -> Any:
+    return loader.construct_mapping(node, deep=True)
+
+
 _Loader.add_constructor("tag:yaml.org,2002:int", _decimal)
-_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_yaml_map)
+_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _matrix)
 
 
 def parse_yaml(text: str, source: object) -> Any:
@@ -88,7 +92,7 @@ def read_yaml(path: str | Path) -> Any:
     lines = data.decode(text_encoding(data), errors="replace").splitlines()
     # OpenCV starts its files with a directive that is not YAML.
     lines = ["" if line.lstrip().startswith("%YAML") else line.rstrip() for line in lines]
-    return parse_yaml("\n".join(lines).expandtabs(2), path)
+    return parse_yaml("\n".join(lines).replace("\u00a0", " ").expandtabs(2), path)
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

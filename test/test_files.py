@@ -28,6 +28,7 @@ SAVED = {
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "utf-16": lambda text: text.encode("utf-16"),
     "code page": lambda text: text.encode("cp1252"),
+    "no-break spaces": lambda text: text.replace(" ", "\u00a0").encode(),
     "tabs": lambda text: text.replace("  ", "\t").encode(),
 }
 
@@ -160,6 +161,7 @@ def test_truth_files_as_they_are_saved(content, saved):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
+        ("n/a 0 0 0 0 0 0 1\n" + ROWS, "line 1 has 'n/a'"),
         ("1 2 3 4\n" + ROWS, "line 1 has 4 values"),
         (ROWS + "3 a 0 0 0 0 0 1\n" + ROWS, "line 3 has 'a'"),
         (ROWS.replace("0.8", "8"), "quaternion of length 8.02"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from simulated import Run, change, clean, drop, recording, seconds, shifted
+from simulated import Run, change, clean, recording, seconds, shifted
 
 from so3_observer.estimation import batch, so3
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, START_NS, TF, TF_STATIC, Event

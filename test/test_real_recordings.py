@@ -1,4 +1,4 @@
-"""Accuracy and calibration on the shared bags. Only STAR-loc's sightings are real; the rest are made."""
+"""Accuracy and calibration on the shared bags. Only STAR-loc's sightings are real, not made."""
 
 from functools import cache
 

@@ -22,8 +22,8 @@ observer runs; the others are read-only.
 Launch and the offline commands read a file themselves. They take integers for floats, `1e-3`, a
 byte-order mark and CRLF, and stop at a mistyped name with a suggestion. A section counts under any
 node name, so it survives renaming; a named node goes before `/**`; launch leaves out sections of
-other namespaces. `ros2 run ... --params-file` uses ROS's own reader: put everything under `/**`, and
-do not mix integers and floats in one list.
+other namespaces. `ros2 run ... --params-file` uses ROS's own reader: put everything under `/**`,
+and do not mix integers and floats in one list.
 """
 
 

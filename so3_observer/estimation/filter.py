@@ -20,7 +20,7 @@ from .strapdown import bias_turn, since
 MAX_GYRO_GAP = 0.25  # s; the turn during a longer gap is unknown
 MARKER_TIMEOUT = 1.0  # s without an accepted marker, after which heading counts as unobserved
 PATIENCE = 1.0  # s for which several markers must outvote the estimate; mocap glitches are shorter
-LONE_PATIENCE = 2.0  # s for which a single marker must contradict it
+LONE_PATIENCE = 2.0  # s, for a single marker or a small disagreement
 SUSPECT_PATIENCE = 30.0  # s, if that marker is already suspect
 RESTART_VARIANCE = radians(5.0) ** 2
 RESTART_BIAS_VARIANCE = 0.05**2  # a changed bias may be why the estimate was lost
@@ -53,7 +53,8 @@ class AttitudeFilter:
         self.gate = SightingGate(self.settings)
         self.events: Counter[str] = Counter()
         self.initialized = self.heading_known = False
-        self._raw_gravity_time = -inf
+        self.starting = False
+        self._raw_gravity_time = self._start_time = -inf
         self._begin(-inf, so3.ZERO)
         if quat_xyzw is not None:
             self.set_attitude(quat_xyzw)
@@ -298,7 +299,8 @@ class AttitudeFilter:
             tolerance = min(self.gate.tolerance(self.settings), FAR) if self._confirmed else FAR
             turn, votes = consensus(pairs, self._gravity_in_world(), tolerance)
             present = len(agreeing(so3.IDENTITY, pairs, tolerance)) if self.heading_known else 0
-            patience = PATIENCE if votes > 1 else LONE_PATIENCE
+            plain = votes > 1 and so3.distance(turn, so3.IDENTITY) > FAR
+            patience = PATIENCE if plain else LONE_PATIENCE
             if votes > present and (lost_for >= patience or not self._confirmed):
                 self._state.turn(turn)
                 self._restarted(RESTART_VARIANCE, RESTART_VARIANCE, was_sure=self._confirmed)

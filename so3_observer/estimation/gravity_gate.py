@@ -21,12 +21,13 @@ OUTLIER, ACCELERATION = "gravity_outlier", "acceleration"
 class GravityGate:
     def __init__(self) -> None:
         self.level = False  # whether a direction has confirmed the tilt
-        self._since = self._pushed_time = inf
+        self._since = self._far_since = self._pushed_time = inf
         self._rest = 1.0  # what the accelerometer reads at rest, in g
 
     def judge(self, time: float, pair: Smoothed, quat_world_gyro: Floats, tilt_sigma: float) -> str:
         measured = so3.rotate(quat_world_gyro, pair.measured)
         error = so3.angle_between(pair.reference, measured)
+        self._far_since = min(self._far_since, time) if error >= FAR else inf
         pushed = not pair.compensated and self._pushed(so3.rotate(quat_world_gyro, pair.early))
         if error < (VERY_NEAR if pair.compensated or pushed else NEAR):
             self._since = self._pushed_time = inf
@@ -50,7 +51,7 @@ class GravityGate:
                 return SKIP
         if error < FAR:
             return ADMIT
-        return OVERRULE if held > PATIENCE else OUTLIER
+        return OVERRULE if time - self._far_since > PATIENCE else OUTLIER
 
     def _pushed(self, measured: Floats) -> bool:
         """A sideways push lengthens the vector and leaves its vertical part; a tilt does not."""

@@ -12,7 +12,7 @@ from .settings import FilterSettings
 from .so3 import Floats, Quaternion, Vector
 from .strapdown import Drift, Strapdown, bias_turn, since
 
-STILL = 0.9995  # the mean of the unit vertical in the IMU's frame when it varies by 2 degrees
+STILL = 0.9999  # the mean of the unit vertical in the IMU's frame when it varies by a degree
 
 
 class State:

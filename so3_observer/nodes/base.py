@@ -112,7 +112,10 @@ class BaseNode(Node):
             _take(subscription, callback, MAX_DRAIN)
 
         events = SubscriptionEventCallbacks(use_default_callbacks=self._has_own_qos(topic))
-        extra: dict[str, Any] = {"callback_group": self._never if polled else None, "event_callbacks": events}
+        extra: dict[str, Any] = {
+            "callback_group": self._never if polled else None,
+            "event_callbacks": events,
+        }
         if qos is None:
             qos = QoSProfile(depth=DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
             extra["qos_overriding_options"] = QoSOverridingOptions.with_default_policies()

@@ -61,9 +61,17 @@ class ObserverNode(BaseNode):
         self.subscribe(Imu, settings.imu_topic, self._on_imu)
         for type_, topic, callback in (
             (Vector3Stamped, "gravity_direction", lambda m: stage.add_gravity(read_vector(m))),
-            (Vector3Stamped, "gravity_reference", lambda m: stage.add_gravity_reference(read_vector(m))),
+            (
+                Vector3Stamped,
+                "gravity_reference",
+                lambda m: stage.add_gravity_reference(read_vector(m)),
+            ),
             (PointCloud2, settings.line_of_sight_topic, self._on_sightings),
-            (PointCloud2, "reference_directions", lambda m: stage.add_references(read_directions(m))),
+            (
+                PointCloud2,
+                "reference_directions",
+                lambda m: stage.add_references(read_directions(m)),
+            ),
         ):
             self.subscribe(type_, topic, callback, polled=True)
         self.subscribe(QuaternionStamped, "set_attitude", self._on_set_attitude)

@@ -29,7 +29,9 @@ class PositionInputs:
     ) -> None:
         self._node, self._health, self._on_pose = node, health, on_pose
         self._waiting = node.settings.pose_sources()
-        node.subscribe(TFMessage, "/tf", lambda tf: on_transforms(read_transforms(tf), False), polled=True)
+        node.subscribe(
+            TFMessage, "/tf", lambda tf: on_transforms(read_transforms(tf), False), polled=True
+        )
         node.subscribe_latched(
             TFMessage, "/tf_static", lambda tf: on_transforms(read_transforms(tf), True)
         )
@@ -43,7 +45,9 @@ class PositionInputs:
             for info in self._node.get_publishers_info_by_topic(topic)[:1]:
                 if info.topic_type in POSE_CLASSES:
                     callback = partial(self._on_message, marker_id)
-                    self._node.subscribe(POSE_CLASSES[info.topic_type], topic, callback, polled=True)
+                    self._node.subscribe(
+                        POSE_CLASSES[info.topic_type], topic, callback, polled=True
+                    )
                     del self._waiting[topic]
                 else:
                     self._health.warn(

@@ -51,7 +51,9 @@ class ReferenceNode(BaseNode):
             self.destroy_subscription(self._frame_source)
             self._frame_source = None
         if positions.needs_attitude and not self._attitude_source:
-            self._attitude_source = self.subscribe(QuaternionStamped, "attitude", self._on_attitude, polled=True)
+            self._attitude_source = self.subscribe(
+                QuaternionStamped, "attitude", self._on_attitude, polled=True
+            )
 
     def _publish(self, outputs: list[Output]) -> None:
         for output in outputs:

@@ -16,8 +16,8 @@ FLAT_TYPES = {
     "flat/msg/Transform": "{header}\nstring child\nfloat64[7] values",
     "flat/msg/Transforms": "flat/Transform[] transforms",
     "flat/msg/Field": "string name\nuint32 offset\nuint8 datatype\nuint32 count",
-    "flat/msg/Cloud": "{header}\nuint32 height\nuint32 width\nflat/Field[] fields\nbool is_bigendian\n"
-    "uint32 point_step\nuint32 row_step\nuint8[] data\nbool is_dense",
+    "flat/msg/Cloud": "{header}\nuint32 height\nuint32 width\nflat/Field[] fields\n"
+    "bool is_bigendian\nuint32 point_step\nuint32 row_step\nuint8[] data\nbool is_dense",
 }
 FLAT_HEADER = "int32 sec\nuint32 nanosec\nstring frame"
 
@@ -42,7 +42,7 @@ class Decoder:
     def decode(self, data: bytes, type_name: str, arrival_ns: int) -> Any:
         if type_name == IMU_TYPE:
             imu = self._deserialize(data, "flat/msg/Imu")
-            # The values are the orientation, the rate and the acceleration, each with 9 covariances.
+            # These are the orientation, the rate and the acceleration, each with 9 covariances.
             values = imu.values.tolist()
             gyro, acceleration = tuple(values[13:16]), tuple(values[25:28])
             disowned = values[16] == -1.0, values[28] == -1.0

@@ -39,6 +39,7 @@ def run_figures(trace: Trace) -> dict[str, Figure]:
     if scored:
         axes.semilogy(times, np.degrees(error_angles(quats, truths)), **ESTIMATE, label="error")
         frobenius = axes.secondary_yaxis("right", functions=(_to_frobenius, _from_frobenius))
+        frobenius.set_yticks([1e-4, 1e-3, 1e-2, 0.1, 1.0])
         frobenius.set_ylabel(r"$\|E_R\|$")
     axes.semilogy(times, np.degrees(sigmas), color=COLOURS[0], linewidth=1.0, label="own sigma")
     axes.set_ylim(max(axes.get_ylim()[0], 1e-3), 180.0)

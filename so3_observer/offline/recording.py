@@ -132,5 +132,5 @@ def record(playback: Playback, progress: bool) -> Recording:
         markers,
         recorder.tilt.bias,
         (camera * (abs(camera) > 0.5), mocap * (abs(mocap) > 0.5)),
-        recorder.observer.camera_rotation(recorder.newest),
+        recorder.observer.mounting.rotation(recorder.observer.imu.frame, recorder.newest),
     )

@@ -1,6 +1,7 @@
 """Trajectory files: TUM's `time x y z qx qy qz qw`, as people and their spreadsheets save it."""
 
 import re
+import unicodedata
 from array import array
 from collections.abc import Iterator
 from math import isfinite
@@ -69,7 +70,9 @@ def _rows(path: Path, columns: int) -> Iterator[list[float]]:
                 continue
             if failure:  # A last line may be cut short; any other bad line is an error.
                 raise failure
-            if not started and not _is_number(cells[0]):
+            if not started and (
+                cells[0].startswith("#") or 2 * sum(map(_is_number, cells)) <= len(cells)
+            ):
                 order = _column_order(cells, columns) or order
                 if number > MAX_HEADER:
                     raise InputError(f"its first {MAX_HEADER} lines hold no numbers")
@@ -87,7 +90,7 @@ def _rows(path: Path, columns: int) -> Iterator[list[float]]:
 
 
 def _cells(line: str) -> list[str]:
-    line = line.replace('"', "").replace("\u2212", "-").strip()
+    line = unicodedata.normalize("NFKC", line).replace('"', "").replace("\u2212", "-").strip()
     separator = next((mark for mark in ";|\t" if mark in line), None)
     if separator or ("." not in line and re.search(r"\d,\d+\s+-?\d", line)):
         cells = [cell.replace(",", ".") for cell in line.split(separator)]  # a decimal comma

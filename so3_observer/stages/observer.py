@@ -12,10 +12,10 @@ from .gyro_monitor import GyroMonitor
 from .health import Health, listed
 from .imu import MAX_GAP, ImuCleaner
 from .messages import SECOND, Directions, Estimate, ImuSample, StampedVector, nanoseconds
+from .mounting import Mounting
 from .pairing import Pairing
 from .parameters import ObserverSettings
 from .positions import Positions
-from .transforms import TransformError
 
 REVIEW_STEP = 0.25  # s between the checks that need not run at every sample
 CAMERA_TIMEOUT = 4.0  # s
@@ -37,23 +37,23 @@ class ObserverStage:
     feeds it; the estimate takes no position from it.
     """
 
-    def __init__(self, settings: ObserverSettings, positions: Positions | None = None) -> None:
+    def __init__(self, settings: ObserverSettings, positions: Positions) -> None:
         self.settings = settings
         self.health = Health()
-        self.positions = positions or Positions(settings, Health())
+        self.positions = positions
         self.imu = ImuCleaner(settings, settings.imu_frame, self.health)
         self.stamp_ns: int | None = None  # of the newest IMU sample
         self.sightings: list[Sighting] = []  # of the newest image
         self._sighting_time = -inf
         self.sighting_age: float | None = None  # s, when it arrived
-        self.imu_offset_ns = nanoseconds(settings.imu_time_offset)
-        self._camera_offset_ns = nanoseconds(settings.camera_time_offset) - self.imu_offset_ns
+        self._imu_offset_ns = nanoseconds(settings.imu_time_offset)
+        self._camera_offset_ns = nanoseconds(settings.camera_time_offset) - self._imu_offset_ns
         self._gyro = GyroMonitor(settings.gyro_range, self.health)
         self._consistency = ConsistencyCheck(self.health)
         self._pairing = Pairing(self.health)
         self._artificial = settings.artificial_bias if any(settings.artificial_bias) else None
         self._origin_ns = 0  # the stamp at the filter's time zero
-        self._mounting: tuple[object, Floats] = (None, so3.IDENTITY)
+        self.mounting = Mounting(settings, self.positions, self.health)
         self.reset()
 
     def reset(self) -> None:
@@ -116,7 +116,7 @@ class ObserverStage:
 
     def add_gravity_reference(self, reference: StampedVector) -> None:
         self.health.counts["gravity references"] += 1
-        stamp_ns = reference.stamp_ns - self.imu_offset_ns
+        stamp_ns = reference.stamp_ns - self._imu_offset_ns
         if self.stamp_ns is None or not so3.norm(reference.vector) < MAX_REFERENCE:
             return
         lead = (stamp_ns - self.stamp_ns) / SECOND
@@ -159,7 +159,7 @@ class ObserverStage:
 
     def mocap_attitude(self, stamp_ns: int) -> Floats | None:
         """Return the IMU's attitude by the mocap at an IMU stamp, where it has one."""
-        return self.positions.attitude(self.truth_frame, stamp_ns + self.imu_offset_ns)
+        return self.positions.attitude(self.truth_frame, stamp_ns + self._imu_offset_ns)
 
     def sightings_in_world(self) -> list[Sighting]:
         """Return the newest image's sightings, measurements turned by the estimate of that time."""
@@ -234,7 +234,9 @@ class ObserverStage:
         if self._pairing.due_ns > until_ns:
             return
         for seen, references in self._pairing.take(until_ns):
-            quat_imu_camera = self.camera_rotation(seen) if seen.vectors else so3.IDENTITY
+            quat_imu_camera = (
+                self.mounting.rotation(self.imu.frame, seen) if seen.vectors else so3.IDENTITY
+            )
             if quat_imu_camera is None:
                 continue
             self.sightings = [
@@ -253,40 +255,6 @@ class ObserverStage:
                 self._consistency_time = time
                 if down_imu := self.filter.plain_gravity(time):
                     self._consistency.add(self.sightings, down_imu, quat_imu_camera)
-
-    def camera_rotation(self, seen: Directions) -> Floats | None:
-        """Return R_imu_camera for an image, or count why it is unknown."""
-        if self.settings.camera_rotation_xyzw:
-            return so3.normalize(self.settings.camera_rotation_xyzw)
-        history = self.positions.history
-        camera = (self.settings.camera_frame or seen.frame).lstrip("/")
-        key = (history.version, self.imu.frame, camera)
-        if key == self._mounting[0]:
-            return self._mounting[1]
-        chain = history.chain(self.imu.frame, camera)
-        links = chain[0] + chain[1] if chain else []
-        try:
-            # A path through the world would bring the mocap's attitude into the estimate.
-            if any(link.parent == self.positions.world and not link.static for link in links):
-                raise TransformError("", f"{camera!r} and {self.imu.frame!r} are tracked apart")
-            if camera == self.imu.frame:
-                raise TransformError("", f"the camera and the IMU are both called {camera!r}")
-            quat = history.lookup(self.imu.frame, camera, None)[1]
-        except TransformError as error:
-            self.health.warn(
-                "mounting_unknown",
-                f"the camera's mounting is unknown: {error}. Publish it on /tf_static, or set "
-                "camera_frame or camera_rotation_xyzw",
-            )
-            return None
-        if all(link.static for link in links):
-            self._mounting = (key, quat)
-            return quat
-        try:
-            stamp_ns = seen.stamp_ns + self._camera_offset_ns
-            return history.lookup(self.imu.frame, camera, stamp_ns)[1]
-        except TransformError:  # The joint's state for that moment has not come yet.
-            return quat
 
     def _log_geometry(self, time: float, used: list[Sighting]) -> None:
         references = [sighting.reference for sighting in used]

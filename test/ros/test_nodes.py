@@ -38,10 +38,9 @@ from so3_observer.simulation.sensors import (
 )
 from so3_observer.stages.bias_file import read_bias
 from so3_observer.stages.marker_map import format_marker_map
+from so3_observer.stages.messages import read_attitude, read_directions, read_stamp, read_transforms
 from so3_observer.stages.parameters import ReferenceSettings
 from so3_observer.stages.reference import ReferenceStage
-from so3_observer.stages.messages import read_attitude, read_directions, read_stamp, read_transforms
-
 
 CONFIG = Path(__file__).parents[2] / "config"
 SENSORS, EVENTS = recording(duration=5.0)
@@ -369,7 +368,8 @@ from sensor_msgs.msg import Image
 rclpy.init()
 node = rclpy.create_node("camera")
 publisher = node.create_publisher(Image, "camera/image_raw", rclpy.qos.qos_profile_sensor_data)
-image = Image(height=1080, width=1920, step=5760, encoding="bgr8", data=array("B", bytes(1080 * 5760)))
+image = Image(height=1080, width=1920, step=5760, encoding="bgr8")
+image.data = array("B", bytes(1080 * 5760))
 while not publisher.get_subscription_count():
     time.sleep(0.1)
 time.sleep(1.5)

@@ -1,0 +1,118 @@
+"""The project's own rules: its layers, its public API, its manifest and its manual."""
+
+import ast
+import re
+import runpy
+import shlex
+import sys
+import xml.etree.ElementTree as ElementTree
+from pathlib import Path
+
+import pytest
+
+import so3_observer
+from so3_observer.cli import build_parser
+from so3_observer.stages.observer import EVENTS
+from so3_observer.stages.parameters import SPECS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CORE = {"errors", "files", "estimation", "numpy"}
+MAY_IMPORT = {
+    "estimation": {"errors", "estimation", "numpy"},
+    "vision": CORE | {"vision", "cv2"},
+    "stages": CORE | {"vision", "cv2", "stages", "yaml"},
+    "simulation": CORE | {"vision", "cv2", "stages", "simulation"},
+    "offline": CORE
+    | {
+        "vision",
+        "cv2",
+        "stages",
+        "simulation",
+        "offline",
+        "rosbags",
+        "scipy",
+        "matplotlib",
+        "tqdm",
+        "mcap",
+        "zstandard",
+        "lz4",
+    },
+    "nodes": CORE | {"vision", "cv2", "stages", "simulation", "nodes", "transforms3d"},
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.level != 1:
+            yield (node.module or node.names[0].name).split(".")[0]
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_only_upward(layer):
+    allowed = MAY_IMPORT[layer] | sys.stdlib_module_names
+    if layer == "nodes":  # Whatever else the nodes need, rosdep installs.
+        allowed |= {
+            item.text for item in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")
+        }
+    for path in (ROOT / "so3_observer" / layer).glob("*.py"):
+        assert set(imports(path)) <= allowed, path
+
+
+def test_the_versions_agree():
+    version = ElementTree.parse(ROOT / "package.xml").findtext("version")
+    assert f'version="{version}"' in (ROOT / "setup.py").read_text()
+
+
+def test_the_parameter_table_and_the_defaults_are_current():
+    for name, text in runpy.run_path(str(ROOT / "tools/reference.py"))["FILES"].items():
+        assert (ROOT / name).read_text() == text(), "run tools/reference.py"
+
+
+def blocks(language):
+    return [
+        block
+        for page in PAGES
+        for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+    ]
+
+
+def test_the_manuals_commands_are_true():
+    lines = [line for block in blocks("sh") for line in block.replace("\\\n", "").splitlines()]
+    commands = [words for line in lines if (words := shlex.split(line, comments=True))]
+    assert ["tools/demo"] in commands and ["tools/check"] in commands
+    launching = (ROOT / "so3_observer/nodes/launching.py").read_text()
+    for words in commands:
+        if words[0] == "so3-observer":
+            arguments = build_parser().parse_args(words[1:])
+            assert all(word.split(":=")[0] in SPECS for word in getattr(arguments, "p", [])), words
+        elif words[:2] == ["ros2", "launch"]:
+            source = (ROOT / "launch" / words[3]).read_text() + launching
+            assert all(f'"{word.split(":=")[0]}"' in source for word in words[4:]), words
+        for word in words:
+            if word.startswith(("tools/", "benchmarks/", "config/")):
+                assert (ROOT / word).exists(), words
+
+
+def test_the_manuals_python_runs_and_names_the_whole_api():
+    scope = {}
+    for block in blocks("python"):
+        exec(block, scope)
+    assert scope["theorem"].envelope()[1] > 0 and scope["attitude"].heading_known
+    manual = "".join(page.read_text() for page in PAGES)
+    assert all(f"`{name}" in manual for name in so3_observer.__all__)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_troubleshooting_covers_every_warning():
+    source = "".join(path.read_text() for path in (ROOT / "so3_observer").rglob("*.py"))
+    causes = {*re.findall(r'(?:\.warn|TransformError)\(\s*"(\w+)"', source), *EVENTS}
+    manual = (ROOT / "docs/troubleshooting.md").read_text()
+    assert len(causes) > 40 and [cause for cause in causes if f"`{cause}`" not in manual] == []
