@@ -2,6 +2,7 @@
 
 import os
 import random
+import signal
 import subprocess
 import sys
 import tempfile
@@ -40,6 +41,7 @@ SHOWN_TIMES = (0.0, 0.1, 0.25, 0.5, 1.0)  # s; then every two seconds
 
 
 def run_demo(out: Path, parameters: Mapping[str, Any], scene: SceneSettings) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the nodes are ended too
     sensors = Sensors(Scene(scene))
     start = so3.multiply(sensors.truth(sensors.start_ns).tolist(), START_ERROR)
     os.environ.update(

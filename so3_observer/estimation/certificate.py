@@ -28,15 +28,13 @@ class GeometryLog:
         self.period = 0.0  # the longest time between images that is not a gap, s
         self._step = step
         self._c1, self._c2, self._d = inf, 0.0, 0.0
-        self._ids: frozenset[int] | None = None
+        self._ids: set[int] | None = None
         self._time = self._sample_time = -inf
         self._previous: Symmetric | None = None
         self._was_degenerate = False
 
-    def add(
-        self, time: float, ids: frozenset[int], references: list[Floats], weights: list[float]
-    ) -> None:
-        """Take the directions in use at one image, gravity among them."""
+    def add(self, time: float, ids: set[int], terms: list[tuple[Floats, float]]) -> None:
+        """Take the (reference, weight) terms of G at one image, gravity among them."""
         if time <= self._time:
             return
         if self._ids is not None:
@@ -49,7 +47,7 @@ class GeometryLog:
                 self._previous = None
         self._ids, self._time = ids, time
         if time - self._sample_time >= self._step or not ids:
-            self._sample(time, [(s, s, weight) for s, weight in zip(references, weights)])
+            self._sample(time, [(s, s, weight) for s, weight in terms])
 
     def note_gap(self, now: float) -> None:
         """Count the time since the last image as degenerate, if it is too long."""

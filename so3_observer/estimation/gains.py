@@ -15,7 +15,7 @@ from .observer import Symmetric, implicit_step
 from .so3 import Floats
 
 UNKNOWN_ANGLE = pi * pi / 3.0  # the variance of an angle that could be anything
-_EYE3, _EYE6 = np.eye(3), np.eye(6)
+_EYE6 = np.eye(6)
 
 
 def as_matrix(symmetric: Symmetric) -> Array:
@@ -28,10 +28,10 @@ def constant_gain(
 ) -> Array:
     """Return the paper's law as a gain: applied at the measurement's time, then carried forward."""
     damping, attitude_gain, bias_gain = implicit_step(slope, k_r, k_gamma, dt)
-    gain = np.empty((6, 3))
-    gain[3:] = -bias_gain * np.array(so3.matrix(so3.inverse(quat_world_imu)))
-    gain[:3] = attitude_gain * _EYE3 - lag.dot(gain[3:])
-    return gain.dot(as_matrix(damping))
+    W = as_matrix(damping)
+    x, y, z = so3.matrix(quat_world_imu)
+    to_bias = np.array(x + y + z).reshape(3, 3).T.dot(W * -bias_gain)
+    return np.concatenate((attitude_gain * W - lag.dot(to_bias), to_bias))
 
 
 class Covariance:

@@ -92,7 +92,7 @@ class State:
                 self._spare_heading(gain)
         self.covariance.update(gain, slope_matrix, lag, variance)
         self.attitude_covariance = self.covariance.attitude()
-        x, y, z, *bias_error = gain.dot(error).tolist()
+        x, y, z, *bias_error = gain.dot(np.array(error)).tolist()
         self.observer.bias = so3.subtract(self.observer.bias, bias_error)
         self.turn(so3.exp((-x, -y, -z)))
 

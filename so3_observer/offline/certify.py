@@ -59,7 +59,7 @@ def geometry_of_path(
             offsets = [so3.subtract(point, position) for point in markers.values()]
             if min(map(so3.norm, offsets)) < MIN_DISTANCE:
                 raise InputError(f"{path} runs into a marker at {time:.2f} s")
-            log.add(time, frozenset(markers), [*map(so3.unit, offsets), down], weights)
+            log.add(time, set(markers), list(zip([*map(so3.unit, offsets), down], weights)))
     log.period = 0.0  # The camera's rate is not known here.
     return log
 

@@ -1,6 +1,8 @@
 """The gravity stage: the accelerometer as a direction that points down."""
 
-from ..estimation.so3 import GRAVITY, Floats, norm
+from math import hypot
+
+from ..estimation.so3 import GRAVITY
 from .health import Health
 from .imu import ImuCleaner
 from .messages import SECOND, ImuSample, StampedVector
@@ -14,7 +16,7 @@ class GravityStage:
         self.settings = settings
         self.health = Health()
         self._cleaner = ImuCleaner(settings, settings.imu_frame, self.health)
-        self._window_ns: int | None = None
+        self._window_ns = 0
         self._total = 0.0
         self._count = 0
         self._mean: float | None = None
@@ -26,8 +28,12 @@ class GravityStage:
         force = self._cleaner.acceleration(sample)
         if force is None:
             return None
-        self._watch_size(stamp_ns, force)
-        down = (force[0] / -GRAVITY, force[1] / -GRAVITY, force[2] / -GRAVITY)
+        x, y, z = force
+        self._total += hypot(x, y, z)
+        self._count += 1
+        if not 0 <= stamp_ns - self._window_ns < SECOND:
+            self._check_size(stamp_ns)
+        down = (x / -GRAVITY, y / -GRAVITY, z / -GRAVITY)
         return StampedVector(stamp_ns, self._cleaner.frame, down)
 
     def waiting_for(self) -> str:
@@ -36,16 +42,13 @@ class GravityStage:
     def status(self) -> dict[str, str]:
         return {} if self._mean is None else {"mean acceleration": f"{self._mean:.2f} m/s^2"}
 
-    def _watch_size(self, stamp_ns: int, force: Floats) -> None:
+    def _check_size(self, stamp_ns: int) -> None:
         """Check each second's mean size, which is near g for anything that stays in a room."""
-        self._total += norm(force)
-        self._count += 1
-        if self._window_ns is None:
-            self._window_ns = stamp_ns
-        if abs(stamp_ns - self._window_ns) < SECOND:
-            return
-        self._mean = mean = self._total / self._count
+        mean, count = self._total / self._count, self._count
         self._window_ns, self._total, self._count = stamp_ns, 0.0, 0
+        if count < 4:  # the first sample, or a jump in time
+            return
+        self._mean = mean
         found = f"the accelerometer averages {mean:.2f} m/s^2 where gravity alone gives 9.81"
         removed = "if the driver removes gravity, set use_gravity:=false"
         if 0.8 < mean < 1.6:

@@ -91,7 +91,7 @@ class ObserverStage:
         if self._artificial:
             gyro = so3.add(gyro, self._artificial)
         filter_.update_gyro(time, gyro)
-        if self._pairing.due_ns is not None:
+        if self._pairing.ready:
             self._apply_pairs()
         if not filter_.initialized:
             return None
@@ -228,12 +228,9 @@ class ObserverStage:
         self._pairing.clear()
 
     def _apply_pairs(self) -> None:
-        if self.stamp_ns is None or self._pairing.due_ns is None:
+        if self.stamp_ns is None:
             return
-        until_ns = self.stamp_ns - self._camera_offset_ns
-        if self._pairing.due_ns > until_ns:
-            return
-        for seen, references in self._pairing.take(until_ns):
+        for seen, references in self._pairing.take(self.stamp_ns - self._camera_offset_ns):
             quat_imu_camera = (
                 self.mounting.rotation(self.imu.frame, seen) if seen.vectors else so3.IDENTITY
             )
@@ -257,12 +254,10 @@ class ObserverStage:
                     self._consistency.add(self.sightings, down_imu, quat_imu_camera)
 
     def _log_geometry(self, time: float, used: list[Sighting]) -> None:
-        references = [sighting.reference for sighting in used]
-        weights = [self.settings.marker_weight] * len(used)
-        if self.filter.gravity_term:
-            references.append(self.filter.gravity_term[0])
-            weights.append(self.filter.gravity_term[1])
-        self.geometry.add(time, frozenset(sighting.id for sighting in used), references, weights)
+        weight, gravity = self.settings.marker_weight, self.filter.gravity_term
+        terms = [(sighting.reference, weight) for sighting in used]
+        ids = {sighting.id for sighting in used}
+        self.geometry.add(time, ids, [*terms, gravity] if gravity else terms)
 
     def _report_outliers(self, used: list[Sighting]) -> None:
         for id_, _, _ in self.sightings:

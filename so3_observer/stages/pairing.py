@@ -1,5 +1,7 @@
 """Pairs lines of sight with their reference directions by stamp, whichever comes first."""
 
+from bisect import insort
+
 from .health import Health
 from .messages import Directions
 
@@ -11,8 +13,7 @@ class Pairing:
         self._health = health
         self._sightings: dict[int, Directions] = {}
         self._references: dict[int, Directions] = {}
-        self._pairs: list[tuple[Directions, Directions]] = []
-        self.due_ns: int | None = None  # the earliest stamp of a complete pair
+        self.ready: list[tuple[Directions, Directions]] = []  # complete pairs, by stamp
 
     def add_sightings(self, sightings: Directions) -> None:
         self._sightings[sightings.stamp_ns] = sightings
@@ -24,23 +25,21 @@ class Pairing:
 
     def take(self, until_ns: int) -> list[tuple[Directions, Directions]]:
         """Remove and return the (sightings, references) pairs stamped up to a time."""
-        due = [pair for pair in self._pairs if pair[0].stamp_ns <= until_ns]
-        self._keep([pair for pair in self._pairs if pair[0].stamp_ns > until_ns])
+        due = []
+        while self.ready and self.ready[0][0].stamp_ns <= until_ns:
+            due.append(self.ready.pop(0))
         return due
 
     def clear(self) -> None:
         self._sightings.clear()
         self._references.clear()
-        self._keep([])
-
-    def _keep(self, pairs: list[tuple[Directions, Directions]]) -> None:
-        self._pairs = pairs[-MAX_WAITING:]
-        self.due_ns = min((pair[0].stamp_ns for pair in self._pairs), default=None)
+        self.ready.clear()
 
     def _match(self, stamp_ns: int) -> None:
         if stamp_ns in self._sightings and stamp_ns in self._references:
             pair = (self._sightings.pop(stamp_ns), self._references.pop(stamp_ns))
-            self._keep([*self._pairs, pair])
+            insort(self.ready, pair, key=lambda pair: pair[0].stamp_ns)
+            del self.ready[MAX_WAITING:]
         elif len(self._references) > MAX_WAITING:
             del self._references[next(iter(self._references))]
         elif len(self._sightings) > MAX_WAITING:

@@ -93,7 +93,8 @@ class Positions:
         return sorted({*self._map, *(int(suffix) for suffix in suffixes if suffix.isdecimal())})
 
     def knows(self, marker_id: int) -> bool:
-        return marker_id in self._map or self.marker_frame(marker_id) in self.history.links
+        listed = marker_id in self._fixed or marker_id in self._map
+        return listed or self.marker_frame(marker_id) in self.history.links
 
     def marker(self, marker_id: int, stamp_ns: int | None) -> Floats:
         self._refresh()

@@ -115,7 +115,7 @@ class ReferenceStage:
         while self._waiting:
             sightings = self._waiting[0]
             vectors, errors = self._directions(sightings)
-            if any(self._may_come(error, sightings.stamp_ns) for error in errors):
+            if errors and any(self._may_come(error, sightings.stamp_ns) for error in errors):
                 break
             for error in errors:
                 self.health.warn(error.cause, str(error))
