@@ -149,11 +149,13 @@ def test_certify_a_bag(cli, bag_of):
 def test_markers_are_printed_at_true_size(cli, tmp_path):
     cli("markers", "--out", tmp_path, "--ids", 3, 8, "--size", 0.12)
     pdf = (tmp_path / "markers.pdf").read_bytes()
-    streams = b"".join(
-        zlib.decompress(s) for s in re.findall(rb"stream\n(x.*?)\nendstream", pdf, re.S)
-    )
-    sides = re.findall(rb"([\d.]+)\s+0\s+0\s+-?([\d.]+)\s+[\d.]+\s+[\d.]+\s+cm\s+/I\d", streams)
-    assert np.allclose(np.array(sides, float), [[0.12 / 0.0254 * 72] * 2] * 2, atol=0.01)
+    pages = [zlib.decompress(s) for s in re.findall(rb"stream\n(x.*?)\nendstream", pdf, re.S)]
+    # The longest filled outline of a page is its marker, in points.
+    for page in pages[:2]:
+        points = np.array(
+            re.findall(rb"([\d.]+) ([\d.]+) [ml]", max(page.split(b"\nf\n")[:-1], key=len)), float
+        )
+        assert np.allclose(np.ptp(points, axis=0), 0.12 / 0.0254 * 72, atol=0.01)
     assert "8: [x, y, z]" in (tmp_path / "marker_map.yaml").read_text()
     (tmp_path / "marker_map.yaml").write_text("filled in")
     assert "left as it is" in cli("markers", "--out", tmp_path)

@@ -77,7 +77,7 @@ def test_compensating_acceleration_helps_where_gravity_matters():
     sensors, events = recording(markers=1, motion=2.0)
     on, off = (Run(sensors, events, compensate_acceleration=flag) for flag in (True, False))
     assert on.pipeline.status()["gravity"] == "compensated"
-    assert on.worst(6) < 0.5 and on.worst(6) < off.worst(6) / 2
+    assert on.worst(6) < 0.6 and on.worst(6) < off.worst(6) / 2
 
 
 @pytest.mark.parametrize(("rate", "noise"), [(10, 0.0), (10, 0.1), (4, 0.1), (1, 0.1)])

@@ -23,7 +23,8 @@ STEP = 0.095  # s between corrections
 PLAIN_TIME_CONSTANT = 0.6  # s
 MIN_TIME_CONSTANT = 0.06  # s
 TARGET_NOISE = 0.002  # rad: what the smoothing leaves of the positions' noise
-MAX_REFERENCE_STEP = 0.3  # s; slower positions miss too much of the motion
+MAX_REFERENCE_STEP = 0.22  # s; slower positions miss too much of the motion
+REFERENCE_TIMEOUT = 0.9  # s
 JUMP = 1.0  # g by which the positions' acceleration must exceed the accelerometer's
 UNREST_NOISE = 1e-3  # s; noise density for each g^2 that the smoothing has to remove
 POSITION_NOISE = 0.03  # rad^2 s for each m^2 of the positions' variance
@@ -132,7 +133,7 @@ class GravitySmoother:
     def compensated(self, now: float) -> Smoothed | None:
         """Return the compensated pair, if references are arriving and it has settled."""
         smoother = self._compensated
-        if now - smoother.time > 3.0 * MAX_REFERENCE_STEP or smoother.age < 6.0:
+        if now - smoother.time > REFERENCE_TIMEOUT or smoother.age < 6.0:
             return None
         values = smoother.output(2)
         noise = POSITION_NOISE * self.position_noise**2

@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path as Outline
 
 from ..errors import InputError
 from ..files import staging
@@ -48,9 +50,10 @@ def _page(pattern: np.ndarray, size: float, width: float, height: float, caption
     figure = Figure(figsize=(width / INCH, height / INCH))
     axes = figure.add_axes((0.0, 0.0, 1.0, 1.0))
     half, margin = size / 2, size / len(pattern)
-    # Each cell is many pixels, so that a viewer that smooths pictures still prints sharp edges.
-    picture = np.kron(pattern, np.ones((64, 64), np.uint8))
-    axes.imshow(picture, cmap="gray", interpolation="none", extent=(-half, half, -half, half))
+    square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+    cells = (np.argwhere(pattern.T == 0)[:, None] + square) * (margin, -margin) + (-half, half)
+    # One outline for all black cells prints with no seams between them.
+    axes.add_patch(PathPatch(Outline.make_compound_path_from_polys(cells), color="k", linewidth=0))
     for x, y in ((1, 0), (-1, 0), (0, 1), (0, -1)):  # These marks point at the centre.
         reach = np.array([half + margin, half + margin + 0.006])
         axes.plot(x * reach, y * reach, color="0.6", linewidth=0.5)

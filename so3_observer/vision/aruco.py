@@ -11,6 +11,8 @@ from ..files import suggestion
 
 # In 4.6, DetectorParameters() constructs and then crashes, so this must not be a try/except.
 MODERN = hasattr(cv2.aruco, "ArucoDetector")
+# OpenCV 4.5.4 keeps a square only if a second threshold finds it too.
+_NEEDS_TWINS = tuple(map(int, cv2.__version__.split(".")[:2])) < (4, 6)
 DICTIONARIES: dict[str, int] = {
     name.upper(): getattr(cv2.aruco, name) for name in dir(cv2.aruco) if name.startswith("DICT_")
 }
@@ -71,7 +73,16 @@ class Detector:
 
 def one_threshold(window: int) -> dict[str, Any]:
     """Return the options for a single adaptive threshold, where the default tries three."""
-    return {"adaptiveThreshWinSizeMin": window, "adaptiveThreshWinSizeMax": window}
+    return {
+        "adaptiveThreshWinSizeMin": window,
+        "adaptiveThreshWinSizeMax": window + 2 * _NEEDS_TWINS,
+        "adaptiveThreshWinSizeStep": 2,
+    }
+
+
+def all_thresholds() -> dict[str, Any]:
+    """Return the options for a thorough search: OpenCV's own, unless squares need twins."""
+    return one_threshold(3) | {"adaptiveThreshWinSizeMax": 13} if _NEEDS_TWINS else {}
 
 
 def side(detection: Detection) -> float:
@@ -92,14 +103,14 @@ def refine(grey: Array, detection: Detection, cells: int, most: int = 5) -> Dete
 
 def matching_dictionary(grey: Array) -> tuple[str, int] | None:
     """Return the dictionary and border width that find most in an image, if any finds a marker."""
-    if (scale := 1280 / max(grey.shape)) < 1.0:
+    if (scale := 1024 / max(grey.shape)) < 1.0:
         grey = cv2.resize(grey, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
     best, most = None, 0.0
     for name in DICTIONARIES:
         if name.endswith(("_50", "_100", "_250")):  # These are the start of their _1000.
             continue
         for border_bits in (1, 2):
-            detector = Detector(name, border_bits, errorCorrectionRate=0.0, **one_threshold(13))
+            detector = Detector(name, border_bits, errorCorrectionRate=0.0)
             found = [item for item in detector.detect(grey) if side(item) > 3 * detector.cells]
             # A code of more bits is less likely to be there by chance.
             score = len(found) * (detector.cells - 2 * border_bits) ** 2

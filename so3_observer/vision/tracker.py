@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from ..estimation.batch import Array
-from .aruco import MODERN, Detection, Detector, one_threshold, refine, side
+from .aruco import MODERN, Detection, Detector, all_thresholds, one_threshold, refine, side
 
 SMALL_IMAGE = 400_000  # pixels; searching all of it costs little
 BANDS = 5
@@ -39,7 +39,7 @@ class MarkerTracker:
             options |= {"minMarkerPerimeterRate": least_perimeter, **_SEPARATE}
             return Detector(dictionary, border_bits, **options)
 
-        self._whole = detector(0.03)
+        self._whole = detector(0.03, **all_thresholds())
         self._scanners = {
             (shrink, faint): detector(
                 least, adaptiveThreshConstant=7 if faint else 24, **one_threshold(7)
