@@ -13,11 +13,11 @@ from ahrs.filters import Madgwick, Mahony
 from datasets import Sequence, load
 from vqf import VQF
 
-from so3_observer.estimation import batch, so3
-from so3_observer.estimation.alignment import wahba
-from so3_observer.offline.trace import SETTLE, error_angles
+from so3_observer.geometry import batch, so3
+from so3_observer.geometry.alignment import wahba
+from so3_observer.parameters.stage_settings import PAPER
+from so3_observer.reports.trace import SETTLE, error_angles
 from so3_observer.simulation.sensors import IMU, START_NS, TF, feed
-from so3_observer.stages.parameters import PAPER
 from so3_observer.stages.pipeline import Pipeline
 
 Result = tuple[np.ndarray, np.ndarray]

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from datasets import load
 
-from so3_observer.estimation import so3
-from so3_observer.offline.bag_writer import write_bag
-from so3_observer.offline.calibrate import calibrate
+from so3_observer.bags.writer import write_bag
+from so3_observer.calibration.mocap_fit import calibrate
+from so3_observer.geometry import so3
 
 
 def main() -> None:

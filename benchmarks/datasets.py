@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from scipy.io import loadmat
 
-from so3_observer.estimation import batch, so3
+from so3_observer.geometry import batch, so3
+from so3_observer.sensors.messages import Directions, ImuSample, Transform
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, START_NS, TF, TF_STATIC, Event
-from so3_observer.stages.messages import Directions, ImuSample, Transform
 
 ADDED_BIAS = (0.1, 0.3, -0.2)
 FORWARD = {  # R_imu_camera of a camera that looks where each rig's own does

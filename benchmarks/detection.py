@@ -9,11 +9,11 @@ import time
 import cv2
 import numpy as np
 
-from so3_observer.estimation import batch
+from so3_observer.geometry import batch
+from so3_observer.parameters.stage_settings import MarkerSettings
 from so3_observer.simulation.render import Renderer
 from so3_observer.simulation.scene import Scene, SceneSettings
-from so3_observer.stages.marker import MarkerStage
-from so3_observer.stages.parameters import MarkerSettings
+from so3_observer.stages.marker_stage import MarkerStage
 from so3_observer.vision.aruco import Detector
 
 RATE = 30.0

@@ -24,13 +24,13 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.serialization import deserialize_message, serialize_message
 from sensor_msgs.msg import Imu
 
-from so3_observer.nodes.simulator import BUILDER
+from so3_observer.nodes.simulator_node import BUILDER
+from so3_observer.parameters.stage_settings import GravitySettings, ReferenceSettings
+from so3_observer.sensors.messages import Directions
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, TF, TF_STATIC, Event, Sensors
-from so3_observer.stages.gravity import GravityStage
-from so3_observer.stages.messages import Directions
-from so3_observer.stages.parameters import GravitySettings, ReferenceSettings
-from so3_observer.stages.reference import ReferenceStage
+from so3_observer.stages.gravity_stage import GravityStage
+from so3_observer.stages.reference_stage import ReferenceStage
 
 HERE = Path(__file__).parent
 NODE = [sys.executable, "-m", "so3_observer.nodes.main"]

@@ -5,7 +5,7 @@ from multiprocessing import Pool
 
 import numpy as np
 
-from so3_observer.estimation import batch
+from so3_observer.geometry import batch
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.simulation.sensors import Sensors, feed
 from so3_observer.stages.pipeline import Pipeline

@@ -7,7 +7,7 @@ import numpy as np
 from ahrs.filters import EKF, Mahony
 
 from so3_observer import AttitudeFilter, FilterSettings, Observer
-from so3_observer.estimation import so3
+from so3_observer.geometry import so3
 from so3_observer.simulation.scene import Scene, SceneSettings
 
 DT = 0.005

@@ -1,6 +1,6 @@
 """The simulator and the four nodes."""
 
-from so3_observer.nodes.launching import argument, describe
+from so3_observer.launching.description import argument, describe
 
 
 def generate_launch_description():

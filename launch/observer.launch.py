@@ -1,6 +1,6 @@
 """The four nodes on a robot."""
 
-from so3_observer.nodes.launching import Setup, argument, describe
+from so3_observer.launching.description import Setup, argument, describe
 
 
 def generate_launch_description():

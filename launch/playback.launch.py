@@ -2,7 +2,7 @@
 
 from launch.actions import ExecuteProcess
 
-from so3_observer.nodes.launching import argument, describe, transport_environment
+from so3_observer.launching.description import argument, describe, transport_environment
 
 
 def generate_launch_description():

@@ -4,11 +4,11 @@ The names below are the public Python API, and need NumPy alone. Every other mod
 """
 
 from .errors import InputError
-from .estimation.filter import AttitudeFilter
-from .estimation.observer import Observer
-from .estimation.settings import FilterSettings
-from .estimation.sightings import Sighting
-from .estimation.theorem import Geometry, Theorem, direction_matrix, error_function, error_vector
+from .fusion.attitude_filter import AttitudeFilter
+from .fusion.sightings import Sighting
+from .paper.law import Observer
+from .paper.theorem import Geometry, Theorem, direction_matrix, error_function, error_vector
+from .parameters.filter_settings import FilterSettings
 
 __all__ = [
     "AttitudeFilter",

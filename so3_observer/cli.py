@@ -9,9 +9,9 @@ from typing import Any
 
 from .errors import InputError
 from .files import write_text
-from .offline.summary import printable
-from .stages.parameter_files import format_parameters, parse_assignments, read_parameters
-from .stages.parameters import PAPER, SPECS
+from .parameters.parameter_files import format_parameters, parse_assignments, read_parameters
+from .parameters.stage_settings import PAPER, SPECS
+from .reports.summary import printable
 
 Arguments = argparse.Namespace
 
@@ -127,7 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _replay(arguments: Arguments) -> None:
     """Run the four stages over a bag, and write the estimate and a report."""
-    from .offline.replay import ReplayOptions, replay
+    from .commands.replay import ReplayOptions, replay
 
     true_bias = arguments.true_bias and SPECS["initial_bias"].convert(
         "--true-bias", arguments.true_bias
@@ -148,7 +148,7 @@ def _replay(arguments: Arguments) -> None:
 
 def _check(arguments: Arguments) -> int:
     """Say whether a recording will work, and what to change."""
-    from .offline.check import check
+    from .commands.check import check
 
     summary, works = check(arguments.bag, _parameters(arguments), sys.stderr.isatty())
     print(summary)
@@ -157,7 +157,7 @@ def _check(arguments: Arguments) -> int:
 
 def _calibrate(arguments: Arguments) -> None:
     """Find the camera's mounting and the time offsets from a minute of waving the rig."""
-    from .offline.calibrate import calibrate
+    from .calibration.mocap_fit import calibrate
 
     _require_parameter_file(arguments)
     summary, values = calibrate(arguments.bag, _parameters(arguments), sys.stderr.isatty())
@@ -167,7 +167,7 @@ def _calibrate(arguments: Arguments) -> None:
 
 def _certify(arguments: Arguments) -> None:
     """Hold Theorem 1 against a bag, or a marker map and a path, and design gains."""
-    from .offline.certify import certify, geometry_of_bag, geometry_of_path
+    from .commands.certify import certify, geometry_of_bag, geometry_of_path
 
     parameters = _parameters(arguments)
     _require_parameter_file(arguments, arguments.map, arguments.path)
@@ -189,7 +189,7 @@ def _certify(arguments: Arguments) -> None:
 
 def _markers(arguments: Arguments) -> None:
     """Write printable markers at true size, and a marker map to fill in."""
-    from .offline.printing import write_markers
+    from .commands.markers import write_markers
 
     names = ("out", "ids", "size", "dictionary", "border_bits", "paper")
     print(write_markers(*(getattr(arguments, name) for name in names)))
@@ -197,7 +197,7 @@ def _markers(arguments: Arguments) -> None:
 
 def _detect(arguments: Arguments) -> None:
     """Show the markers in one picture, with their lines of sight."""
-    from .offline.detect import detect
+    from .commands.detect import detect
 
     flags = {"dictionary": arguments.dictionary, "calibration_file": arguments.calibration}
     parameters = _parameters(arguments) | {name: flag for name, flag in flags.items() if flag}
@@ -206,7 +206,7 @@ def _detect(arguments: Arguments) -> None:
 
 def _simulate(arguments: Arguments) -> None:
     """Write a simulated recording as a bag."""
-    from .offline.bag_writer import write_bag
+    from .bags.writer import write_bag
     from .simulation.scene import Scene
     from .simulation.sensors import Sensors
 
@@ -220,14 +220,14 @@ def _demo(arguments: Arguments) -> None:
 
     if not (find_spec("rclpy") and find_spec("tf2_msgs")):
         raise InputError("the demo needs ROS 2: source an install, or run tools/demo in a clone")
-    from .demo import run_demo
+    from .commands.demo import run_demo
 
     run_demo(arguments.out, _parameters(arguments), _scene(arguments))
 
 
 def _paper_example(arguments: Arguments) -> None:
     """Run the paper's numerical example, and draw its two error plots."""
-    from .offline.paper import run_example
+    from .commands.paper_example import run_example
 
     print(run_example(arguments.out, arguments.k_r, arguments.k_gamma, arguments.step))
     print(f"Wrote errors.csv and errors.png in {arguments.out}")
@@ -235,7 +235,7 @@ def _paper_example(arguments: Arguments) -> None:
 
 def _paper_experiment(arguments: Arguments) -> None:
     """Run the set-up of the paper's experiment in simulation."""
-    from .offline.paper import run_experiment
+    from .commands.paper_example import run_experiment
 
     print(run_experiment(arguments.out, arguments.seed))
     print(f"Wrote estimate.csv, estimate.tum, report.html in {arguments.out}")

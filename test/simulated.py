@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from so3_observer.estimation import batch
-from so3_observer.offline.trace import error_angles
+from so3_observer.geometry import batch
+from so3_observer.reports.trace import error_angles
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.simulation.sensors import START_NS, TF, Sensors, feed
 from so3_observer.stages.pipeline import Pipeline

@@ -12,8 +12,8 @@ import pytest
 
 import so3_observer
 from so3_observer.cli import build_parser
-from so3_observer.stages.observer import EVENTS
-from so3_observer.stages.parameters import SPECS
+from so3_observer.parameters.stage_settings import SPECS
+from so3_observer.stages.observer_stage import EVENTS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

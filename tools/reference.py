@@ -5,9 +5,9 @@ from pathlib import Path
 
 import yaml
 
-from so3_observer.estimation.settings import Spec
+from so3_observer.parameters.definition import Spec
+from so3_observer.parameters.stage_settings import SPECS, STAGE_SETTINGS
 from so3_observer.simulation.scene import SceneSettings
-from so3_observer.stages.parameters import SPECS, STAGE_SETTINGS
 
 ROOT = Path(__file__).resolve().parents[1]
 INTRODUCTION = """# Parameters

@@ -18,10 +18,10 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.qos_overriding_options import QoSOverridingOptions
 
 from ..errors import InputError
-from ..estimation.settings import Settings, Spec
 from ..files import suggestion
-from ..stages.parameter_files import ROS_OWN
-from ..stages.parameters import SPECS
+from ..parameters.definition import Settings, Spec
+from ..parameters.parameter_files import ROS_OWN
+from ..parameters.stage_settings import SPECS
 
 try:
     from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks

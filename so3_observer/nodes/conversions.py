@@ -6,8 +6,8 @@ from typing import Any
 from geometry_msgs.msg import Vector3Stamped
 from sensor_msgs.msg import PointCloud2, PointField
 
-from ..estimation.so3 import Floats
-from ..stages.messages import (
+from ..geometry.so3 import Floats
+from ..sensors.messages import (
     DIRECTION_FIELDS,
     DIRECTION_LAYOUT,
     SECOND,

@@ -6,10 +6,10 @@ from geometry_msgs.msg import Point
 from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker, MarkerArray
 
-from ..estimation import so3
-from ..estimation.so3 import Floats
-from ..stages.observer import ObserverStage
-from ..stages.transforms import TransformError
+from ..geometry import so3
+from ..geometry.so3 import Floats
+from ..sensors.transforms import TransformError
+from ..stages.observer_stage import ObserverStage
 from . import euler
 
 AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))  # also their colours

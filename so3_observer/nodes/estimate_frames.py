@@ -6,10 +6,10 @@ from contextlib import suppress
 from geometry_msgs.msg import TransformStamped
 from tf2_msgs.msg import TFMessage
 
-from ..estimation import so3
-from ..stages.messages import SECOND, Estimate, Transform
-from ..stages.observer import ObserverStage
-from ..stages.transforms import TransformError
+from ..geometry import so3
+from ..sensors.messages import SECOND, Estimate, Transform
+from ..sensors.transforms import TransformError
+from ..stages.observer_stage import ObserverStage
 from .base import BaseNode
 from .conversions import set_header, set_quaternion, set_vector
 

@@ -2,7 +2,7 @@
 
 from math import degrees
 
-from ..estimation.so3 import Floats
+from ..geometry.so3 import Floats
 
 try:
     from tf_transformations import euler_from_quaternion

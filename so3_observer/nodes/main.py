@@ -54,7 +54,9 @@ def run(*names: str) -> int:
     nodes = []
     try:
         for name in names:
-            nodes.append(getattr(import_module(f".{name}", __package__), f"{name.title()}Node")())
+            nodes.append(
+                getattr(import_module(f".{name}_node", __package__), f"{name.title()}Node")()
+            )
         # Detection gets a thread of its own, so that an image never holds up the IMU.
         heavy = [node for node in nodes[1:] if node.is_heavy]
         threads = [threading.Thread(target=_spin, args=([node], stop)) for node in heavy]

@@ -8,8 +8,8 @@ from geometry_msgs.msg import PointStamped, PoseStamped, PoseWithCovarianceStamp
 from nav_msgs.msg import Odometry
 from tf2_msgs.msg import TFMessage
 
-from ..stages.health import Health
-from ..stages.messages import POSE_TYPES, Transform, read_pose, read_transforms
+from ..sensors.health import Health
+from ..sensors.messages import POSE_TYPES, Transform, read_pose, read_transforms
 from .base import BaseNode
 
 POSE_CLASSES = dict(

@@ -5,10 +5,10 @@ from math import pi
 import numpy as np
 
 from ..errors import InputError
-from ..estimation import batch, so3
-from ..estimation.batch import Array
-from ..estimation.observer import Observer
-from ..estimation.theorem import Geometry, direction_matrix
+from ..geometry import batch, so3
+from ..geometry.batch import Array
+from ..paper.law import Observer
+from ..paper.theorem import Geometry, direction_matrix
 
 DURATION = 10.0
 FEATURES = np.array([[5.0, 0.0, 1.0], [7.0, -2.0, 0.0]])

@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from ..estimation import batch
-from ..estimation.batch import Array
+from ..geometry import batch
+from ..geometry.batch import Array
 from ..vision import aruco
 from .scene import Scene
 

@@ -5,8 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.so3 import Floats
-from ..stages.messages import DIRECTION_FIELDS, DIRECTION_LAYOUT, SECOND, Transform, pack_directions
+from ..geometry.so3 import Floats
+from ..sensors.messages import (
+    DIRECTION_FIELDS,
+    DIRECTION_LAYOUT,
+    SECOND,
+    Transform,
+    pack_directions,
+)
 from . import sensors
 from .sensors import Event
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation import batch, so3
-from ..estimation.batch import Array
-from ..estimation.settings import Settings, parameter
+from ..geometry import batch, so3
+from ..geometry.batch import Array
+from ..parameters.definition import Settings, parameter
 from ..vision.camera import Camera
 
 # The optical frame of a camera that looks along the IMU's x, mounted a little askew.

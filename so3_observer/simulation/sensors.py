@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..estimation import batch, so3
-from ..estimation.batch import Array
-from ..stages.messages import Directions, Estimate, ImuSample, Transform, nanoseconds
-from ..stages.parameters import MarkerSettings
+from ..geometry import batch, so3
+from ..geometry.batch import Array
+from ..parameters.stage_settings import MarkerSettings
+from ..sensors.messages import Directions, Estimate, ImuSample, Transform, nanoseconds
 from ..stages.pipeline import Pipeline
 from .render import Renderer
 from .scene import QUAT_IMU_CAMERA, Scene

@@ -1,1 +1,1 @@
-"""The four stages without ROS: the nodes and the replay both drive these."""
+"""The four stages and their wiring."""

@@ -2,8 +2,8 @@
 
 from bisect import insort
 
-from .health import Health
-from .messages import Directions
+from ..sensors.health import Health
+from ..sensors.messages import Directions
 
 MAX_WAITING = 256
 

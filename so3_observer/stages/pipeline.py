@@ -3,15 +3,21 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from .gravity import GravityStage
-from .health import Problem
-from .messages import Directions, Estimate, ImuSample, Transform
-from .observer import ObserverStage
-from .parameters import GravitySettings, MarkerSettings, ObserverSettings, ReferenceSettings, select
-from .reference import Output, ReferenceStage
+from ..parameters.stage_settings import (
+    GravitySettings,
+    MarkerSettings,
+    ObserverSettings,
+    ReferenceSettings,
+    select,
+)
+from ..sensors.health import Problem
+from ..sensors.messages import Directions, Estimate, ImuSample, Transform
+from .gravity_stage import GravityStage
+from .observer_stage import ObserverStage
+from .reference_stage import Output, ReferenceStage
 
 if TYPE_CHECKING:
-    from .marker import MarkerStage
+    from .marker_stage import MarkerStage
 
 
 class Pipeline:
@@ -29,7 +35,7 @@ class Pipeline:
     def marker(self) -> "MarkerStage":
         """The marker stage, made on first use because importing OpenCV takes a while."""
         if self._marker is None:
-            from .marker import MarkerStage
+            from .marker_stage import MarkerStage
 
             self._marker = MarkerStage(self._marker_settings)
         return self._marker

@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 
 from ..errors import InputError
-from ..estimation.batch import Array
 from ..files import suggestion
+from ..geometry.batch import Array
 
 # In 4.6, DetectorParameters() constructs and then crashes, so this must not be a try/except.
 MODERN = hasattr(cv2.aruco, "ArucoDetector")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..estimation.batch import Array
-from ..estimation.settings import as_number
 from ..files import read_yaml, suggestion
+from ..geometry.batch import Array
+from ..parameters.definition import as_number
 from .camera import Camera
 
 MATRIX_KEYS = ("camera_matrix", "cameraMatrix", "K")

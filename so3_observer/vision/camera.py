@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..estimation import so3
-from ..estimation.so3 import Floats, Vector
+from ..geometry import so3
+from ..geometry.so3 import Floats, Vector
 from .lenses import MODELS, Equidistant, RadialTangential
 
 

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from ..errors import InputError
-from ..estimation.batch import Array
+from ..geometry.batch import Array
 
 MAX_PIXELS = 64_000_000
 

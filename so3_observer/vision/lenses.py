@@ -6,7 +6,7 @@ fisheye model ends at 90 degrees from the axis.
 
 from math import atan2, cos, hypot, nan, sin
 
-from ..estimation.so3 import Floats, Vector, unit
+from ..geometry.so3 import Floats, Vector, unit
 
 TOLERANCE = 1e-7  # of the focal length
 ITERATIONS = 50

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from ..estimation.batch import Array
+from ..geometry.batch import Array
 from .aruco import MODERN, Detection, Detector, all_thresholds, one_threshold, refine, side
 
 SMALL_IMAGE = 400_000  # pixels; searching all of it costs little

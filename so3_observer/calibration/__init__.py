@@ -1,0 +1,1 @@
+"""The fits: the rig, and the markers' survey."""

@@ -1,0 +1,109 @@
+"""Runs the four stages over a bag, and writes what they would have published."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from math import sqrt
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..bags.playback import Playback
+from ..bags.reader import Bag
+from ..bags.trajectory import TruthFile
+from ..errors import InputError
+from ..files import staging
+from ..geometry.batch import Array
+from ..geometry.so3 import Floats
+from ..reports.summary import Summary, summarize, why_nothing
+from ..reports.trace import Trace, Truth
+from ..sensors.health import listed
+from ..sensors.messages import SECOND, Estimate
+from ..stages.observer_stage import ObserverStage
+from ..stages.pipeline import Pipeline
+
+CSV_HEADER = "stamp_ns,qx,qy,qz,qw,bias_x,bias_y,bias_z,sigma_x,sigma_y,sigma_z\n"
+QUATERNION, BIAS_AND_SIGMAS = "%.9f,%.9f,%.9f,%.9f", ",%.7f,%.7f,%.7f,%.6f,%.6f,%.6f\n"
+
+
+@dataclass(frozen=True)
+class ReplayOptions:
+    truth_file: Path | None = None
+    true_bias: Floats | None = None
+    detect: bool = False  # from the images, even where lines of sight were recorded
+    report: bool = True
+    progress: bool = False
+    inputs: tuple[Path | None, ...] = ()  # further files that must not be overwritten
+
+
+def replay(
+    bag_path: Path, out: Path, parameters: Mapping[str, Any], options: ReplayOptions
+) -> Summary:
+    """Write estimate.csv, estimate.tum and report.html; a failed run leaves `out` as it was."""
+    truth: Truth | None = TruthFile(options.truth_file) if options.truth_file else None
+    with Bag(bag_path) as bag:
+        playback = Playback(bag, parameters, options.detect)
+        pipeline = Pipeline(playback.parameters)
+        trace = Trace(
+            truth or partial(mocap_truth, pipeline.observer), options.true_bias, options.report
+        )
+        with staging(out, (options.truth_file, *options.inputs)) as scratch:
+            for estimate in write_estimates(playback.run(pipeline, options.progress), scratch):
+                trace.add(estimate)
+            trace.finish()
+            if trace.last is None:
+                raise InputError(why_nothing(pipeline, bag.notes))
+            notes = [*bag.notes, *_truth_notes(trace, truth, pipeline)]
+            summary = summarize(f"Replay of {bag_path.resolve().name}", trace, pipeline, notes)
+            summary.facts["topics"] = listed(playback.roles)
+            if options.report:
+                from ..reports.page import write_report
+
+                write_report(scratch / "report.html", summary, trace)
+    return summary
+
+
+def write_estimates(estimates: Iterable[Estimate], folder: Path) -> Iterator[Estimate]:
+    """Write each estimate to the CSV and the TUM file, and pass it on."""
+    with (
+        open(folder / "estimate.csv", "w", encoding="ascii") as table,
+        open(folder / "estimate.tum", "w", encoding="ascii") as tum,
+    ):
+        table.write(CSV_HEADER)
+        covariance, bias, rest = None, None, ""
+        for estimate in estimates:
+            # These change only at a correction, and formatting is a large share of a replay.
+            if estimate.covariance is not covariance or estimate.bias is not bias:
+                covariance, bias = estimate.covariance, estimate.bias
+                rest = BIAS_AND_SIGMAS % (*bias, *map(sqrt, map(abs, covariance[::4])))
+            quat = QUATERNION % estimate.quat_xyzw
+            table.write(f"{estimate.stamp_ns},{quat}{rest}")
+            digits = str(estimate.stamp_ns).zfill(10 + (estimate.stamp_ns < 0))
+            tum.write(f"{digits[:-9]}.{digits[-9:]} 0 0 0 {quat.replace(',', ' ')}\n")
+            yield estimate
+
+
+def mocap_truth(observer: ObserverStage, stamps_ns: Array) -> Array:
+    """Return the mocap's own attitudes, where it has any."""
+    unknown = (np.nan,) * 4
+    if not observer.positions.has_attitude(observer.truth_frame):
+        return np.full((len(stamps_ns), 4), np.nan)
+    return np.array([observer.mocap_attitude(stamp) or unknown for stamp in stamps_ns.tolist()])
+
+
+def _truth_notes(trace: Trace, truth: Truth | None, pipeline: Pipeline) -> list[str]:
+    if trace.last_error is not None or trace.last is None:
+        return []
+    if isinstance(truth, TruthFile):
+        return [
+            f"nothing was scored: the truth runs from {truth.times[0]:.1f} to {truth.times[-1]:.1f}"
+            f" s and the estimate ends at {trace.last.stamp_ns / SECOND:.1f} s; the truth must "
+            "overlap it, in seconds, with steps of at most 60 ms"
+        ]
+    if frame := pipeline.observer.settings.truth_frame:
+        frames = listed(pipeline.positions.history.frames())
+        return [
+            f"nothing was scored: truth_frame {frame!r} has no attitude; the frames are: {frames}"
+        ]
+    return []

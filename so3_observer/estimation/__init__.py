@@ -1,1 +1,0 @@
-"""SO(3) maths, the observer and Theorem 1."""

@@ -1,0 +1,1 @@
+"""What makes the observer work on real sensors: late data, gains, sources and the lock."""

@@ -1,0 +1,1 @@
+"""Rotations and poses, in floats and over arrays; a pose from directions."""

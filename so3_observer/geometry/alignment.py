@@ -1,0 +1,63 @@
+"""An attitude straight from directions, for starting and for starting again."""
+
+from math import radians
+
+import numpy as np
+
+from . import so3
+from .batch import nearest_rotation
+from .so3 import Floats, Quaternion
+
+Direction = tuple[Floats, Floats, float]
+"""(reference in the world frame, measurement in the body frame, weight)"""
+
+Pair = tuple[Floats, Floats]
+"""(reference, measurement), both of unit length"""
+
+GRAVITY_TOLERANCE = radians(30.0)  # the accelerometer of a moving body is only a rough guide
+MIN_SEPARATION = radians(3.0)  # closer directions do not fix the turn about them
+MAX_HYPOTHESES = 8
+
+
+def wahba(directions: list[Direction]) -> Quaternion:
+    """Return the rotation that brings the measurements nearest their references."""
+    profile = sum(
+        weight * np.outer(reference, measured) for reference, measured, weight in directions
+    )
+    return so3.from_matrix(nearest_rotation(profile))
+
+
+def agreeing(quat_xyzw: Floats, pairs: list[Pair], tolerance: float) -> list[Pair]:
+    """Return the pairs that the rotation brings within `tolerance` radians of each other."""
+    return [
+        (reference, measured)
+        for reference, measured in pairs
+        if so3.angle_between(reference, so3.rotate(quat_xyzw, measured)) < tolerance
+    ]
+
+
+def consensus(
+    sightings: list[Pair], gravity: Pair | None, tolerance: float
+) -> tuple[Quaternion, int]:
+    """Return the rotation that most sightings agree with, and how many do.
+
+    Each hypothesis comes from one sighting with gravity, or from two sightings. Gravity has a
+    veto, since two swapped markers fit each other perfectly upside down.
+    """
+    few = sightings[:MAX_HYPOTHESES]
+    hypotheses = [(gravity, sighting) for sighting in few] if gravity else []
+    hypotheses += [(few[index - 1], few[index]) for index in range(len(few))]
+    best: tuple[Quaternion, list[Pair]] = (so3.IDENTITY, [])
+    for first, second in hypotheses:
+        if so3.norm(so3.cross(first[0], second[0])) < MIN_SEPARATION:
+            continue
+        quat = wahba([(*first, 1.0), (*second, 1.0)])
+        inliers = agreeing(quat, sightings, tolerance)
+        vetoed = gravity is not None and not agreeing(quat, [gravity], GRAVITY_TOLERANCE)
+        if len(inliers) > len(best[1]) and not vetoed:
+            best = (quat, inliers)
+    quat, inliers = best
+    if len(inliers) >= 2:
+        directions = [(*pair, 1.0) for pair in inliers]
+        quat = wahba([*directions, (*gravity, 0.01)] if gravity else directions)
+    return quat, len(inliers)

@@ -1,1 +1,0 @@
-"""Bags, replay, calibration and reports, with no ROS installed."""

@@ -1,0 +1,239 @@
+"""The parameters of the four stages. A name means the same in every stage that has it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from ..errors import InputError
+from .definition import Settings, Spec, parameter
+from .filter_settings import FilterSettings
+
+OFFSET_LIMITS = (-4e9, 4e9)
+Floats = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class ImuSettings(Settings):
+    imu_topic: str = parameter("imu/data_raw", "The IMU's topic.")
+    gyro_unit: str = parameter("rad/s", "Unit of the IMU's rates.", choices=("rad/s", "deg/s"))
+    acceleration_unit: str = parameter(
+        "m/s^2", "Unit of the IMU's accelerations.", choices=("m/s^2", "g")
+    )
+    invert_acceleration: bool = parameter(
+        False, "For a driver that reads -g along up at rest, against REP 145."
+    )
+    use_gravity: bool = parameter(True, "Turn off if the driver removes gravity.")
+    imu_stamps: str = parameter(
+        "header",
+        "`arrival` takes the time of reception, for a driver with no usable stamps.",
+        choices=("header", "arrival"),
+    )
+
+
+@dataclass(frozen=True)
+class ImuFrameSettings(Settings):
+    imu_frame: str = parameter("", "The IMU's frame; empty takes it from the messages.")
+
+
+@dataclass(frozen=True)
+class CameraFrameSettings(Settings):
+    camera_frame: str = parameter(
+        "", "The camera's optical frame; empty takes it from the messages."
+    )
+    line_of_sight_topic: str = parameter("line_of_sight", "The topic of the lines of sight.")
+
+
+@dataclass(frozen=True)
+class GravitySettings(ImuSettings, ImuFrameSettings):
+    """The gravity stage."""
+
+
+@dataclass(frozen=True)
+class MarkerSettings(CameraFrameSettings):
+    """The marker stage."""
+
+    detect_markers: bool = parameter(True, "Turn off if another detector gives the lines of sight.")
+    image_topic: str = parameter("camera/image_raw", "The camera's topic.")
+    camera_info_topic: str = parameter(
+        "", "The CameraInfo topic; empty means `camera_info` beside the image."
+    )
+    image_transport: str = parameter(
+        "auto",
+        "`auto` takes `<image_topic>/compressed` when nobody publishes raw images.",
+        choices=("auto", "raw", "compressed"),
+    )
+    dictionary: str = parameter("DICT_6X6_250", "Any predefined OpenCV dictionary.")
+    border_bits: int = parameter(1, "Width of the black border; Kalibr's is 2.", limits=(1, 4))
+    calibration_file: str = parameter(
+        "", "A ROS, OpenCV or Kalibr calibration, used in place of CameraInfo."
+    )
+    calibration_camera: str = parameter("cam0", "Which camera of a Kalibr file.")
+    rectified: bool = parameter(
+        False, "The images are rectified: use P and R. A topic named `image_rect` implies it."
+    )
+    scale_calibration: bool = parameter(
+        False, "The images are a resized copy of what was calibrated."
+    )
+    track_markers: bool = parameter(
+        True, "Follow markers in windows; off searches all of every image."
+    )
+
+    def info_topic(self) -> str:
+        folder, slash, _ = self.image_topic.removesuffix("/compressed").rpartition("/")
+        return self.camera_info_topic or f"{folder}{slash}camera_info"
+
+
+@dataclass(frozen=True)
+class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
+    """The reference stage. The observer has these too, to place and score its estimate."""
+
+    world_frame: str = parameter("world", "The frame of the positions and of the attitude.")
+    world_up: str = parameter(
+        "+z", "The axis of `world_frame` that points up.", choices=("+z", "+y", "-z")
+    )
+    position_unit: str = parameter(
+        "m",
+        "Unit of the pose topics, and of transforms whose parent is `world_frame`.",
+        choices=("m", "cm", "mm"),
+    )
+    marker_frame_prefix: str = parameter("marker_", "A marker's frame is this and its id.")
+    marker_map: str = parameter("", "A YAML file of fixed markers, which goes before TF.")
+    pose_topic: str = parameter(
+        "",
+        "PoseStamped, PoseWithCovarianceStamped, Odometry or PointStamped of the robot, in "
+        "place of TF.",
+    )
+    marker_pose_topics: tuple[str, ...] = parameter((), "The same for markers, each as `id=topic`.")
+    body_frame: str = parameter(
+        "", "The tracked frame: what `pose_topic` locates, or a TF frame not linked to the camera."
+    )
+    lever_arm: Floats = parameter(
+        (0.0, 0.0, 0.0),
+        "From the tracked point to the camera, where TF does not say: in the body's axes, or the "
+        "IMU's if the body has no attitude.",
+        "m",
+        lengths=(3,),
+        limits=(-100.0, 100.0),
+    )
+    imu_lever_arm: Floats = parameter(
+        (),
+        "The same to the IMU; empty means at the camera.",
+        "m",
+        lengths=(0, 3),
+        limits=(-100.0, 100.0),
+    )
+    imu_time_offset: float = parameter(0.0, "Added to the IMU's stamps.", "s", limits=OFFSET_LIMITS)
+    camera_time_offset: float = parameter(
+        0.0, "Added to the camera's stamps; negative if they are late.", "s", limits=OFFSET_LIMITS
+    )
+    mocap_time_offset: float = parameter(
+        0.0, "Added to the stamps of TF and of the pose topics.", "s", limits=OFFSET_LIMITS
+    )
+    pose_time_offset: float = parameter(
+        0.0, "Added further to the stamps of `pose_topic` alone.", "s", limits=OFFSET_LIMITS
+    )
+    max_wait: float = parameter(
+        0.5, "How long an image waits for positions that come later.", "s", limits=(0.0, 2.5)
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.world_frame.strip("/"):
+            raise InputError("world_frame must not be empty")
+        self.pose_sources()
+
+    def pose_sources(self) -> dict[str, int | None]:
+        """Return each pose topic with its marker's id, or None for the robot."""
+        sources: dict[str, int | None] = {self.pose_topic: None} if self.pose_topic else {}
+        for entry in filter(None, self.marker_pose_topics):
+            id_, _, topic = (part.strip() for part in entry.partition("="))
+            if not (id_.isdecimal() and topic):
+                raise InputError(f"marker_pose_topics takes entries like 7=/pose, not {entry!r}")
+            sources[topic] = int(id_)
+        return sources
+
+
+@dataclass(frozen=True)
+class ObserverSettings(ReferenceSettings, ImuSettings, FilterSettings):
+    """The observer stage."""
+
+    camera_rotation_xyzw: Floats = parameter(
+        (), "Rotation from the optical frame to the IMU's; empty takes it from TF.", lengths=(0, 4)
+    )
+    initial_attitude_xyzw: Floats = parameter(
+        (), "The first attitude; empty takes it from the first directions.", lengths=(0, 4)
+    )
+    initial_bias: Floats = parameter(
+        (0.0, 0.0, 0.0), "The first gyro bias.", "rad/s", lengths=(3,), limits=(-10.0, 10.0)
+    )
+    artificial_bias: Floats = parameter(
+        (0.0, 0.0, 0.0),
+        "Added to the gyro, as in the paper's experiment.",
+        "rad/s",
+        lengths=(3,),
+        limits=(-10.0, 10.0),
+    )
+    bias_bound: float = parameter(
+        0.5,
+        "B_gamma of Theorem 1: the largest bias expected.",
+        "rad/s",
+        limits=(0.0, 10.0),
+        live=True,
+    )
+    gyro_range: float = parameter(
+        0.0, "The gyro's full scale; 0 detects clipping.", "rad/s", limits=(0.0, 1e3)
+    )
+    max_camera_delay: float = parameter(
+        1.0, "How far camera stamps may be from the newest IMU stamp.", "s", limits=(0.01, 3.5)
+    )
+    truth_frame: str = parameter("", "A TF frame with the IMU's true attitude, for scoring only.")
+    estimate_frame: str = parameter(
+        "", "Our frame on /tf; empty means `so3_estimate` under the node's namespace."
+    )
+    tf_rate: float = parameter(
+        100.0, "The highest rate on /tf; 0 publishes nothing there.", "Hz", limits=(0.0, 1e4)
+    )
+    publish_bias_frame: bool = parameter(
+        True, "Publish `<estimate_frame>_bias`, whose translation is the bias."
+    )
+    bias_file: str = parameter("", "Where the node keeps the bias between runs; replay ignores it.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("camera_rotation_xyzw", "initial_attitude_xyzw"):
+            quat = getattr(self, name)
+            if quat and not 0.9 < sum(value * value for value in quat) < 1.1:
+                raise InputError(f"{name} must be a unit quaternion, not {list(quat)}")
+
+
+STAGE_SETTINGS: dict[str, type[Settings]] = {
+    "marker": MarkerSettings,
+    "gravity": GravitySettings,
+    "reference": ReferenceSettings,
+    "observer": ObserverSettings,
+}
+SPECS: dict[str, Spec] = {
+    name: spec for group in STAGE_SETTINGS.values() for name, spec in group.specs().items()
+}
+
+PAPER: dict[str, Any] = {
+    "gain_mode": "constant",
+    "k_r": 2.53,
+    "k_gamma": 1.65,
+    "marker_weight": 1.0,
+    "gravity_weight": 2.0,
+    "compensate_delay": False,
+    "compensate_acceleration": False,
+    "smooth_gravity": False,
+    "fast_start": False,
+    "reject_outliers": False,
+    "reinitialize": False,
+}
+"""The paper's observer with nothing added, as config/paper.yaml has it."""
+
+Group = TypeVar("Group", bound=Settings)
+
+
+def select(group: type[Group], values: Mapping[str, Any]) -> Group:
+    """Return one stage's settings from the values of all."""
+    return group(**{name: values[name] for name in group.specs() if name in values})

@@ -1,0 +1,1 @@
+"""Scoring, summaries, plots and the page."""

@@ -1,0 +1,1 @@
+"""One module an input, with the checks on it."""

@@ -1,0 +1,63 @@
+"""Watches the gyro for the two faults that leave every number plausible: clipping and degrees."""
+
+from ..geometry import so3
+from ..geometry.so3 import Floats
+from .health import Health
+
+LOWEST_RANGE = 2.0  # rad/s; the narrowest common full scale is 125 deg/s
+FASTEST_TURN = 45.0  # rad/s, beyond a 2000 deg/s gyro
+
+
+class GyroMonitor:
+    def __init__(self, gyro_range: float, health: Health) -> None:
+        self._health = health
+        self._range = gyro_range
+        self._peak = 0.995 * gyro_range or LOWEST_RANGE
+        self._previous: Floats = so3.ZERO
+        self._repeats = 0
+        self._time = float("-inf")
+        self._window: list[tuple[Floats, Floats]] = []
+
+    def saturated(self, gyro: Floats) -> bool:
+        """Return whether an axis is at full scale: as given, or stuck at its highest so far."""
+        size = max(abs(gyro[0]), abs(gyro[1]), abs(gyro[2]))
+        if size < self._peak:
+            self._repeats = 0
+            return False
+        if not self._range:
+            # A steady turn with no noise repeats all three axes; clipping leaves the others free.
+            stuck = size == self._peak and gyro != self._previous
+            self._repeats = self._repeats + 1 if stuck else 0
+            self._previous = gyro
+            if size < FASTEST_TURN:
+                self._peak = size
+            if self._repeats < 4:
+                return False
+        self._health.warn(
+            "gyro_saturated",
+            f"the gyro is saturated at {size:.2f} rad/s and misses some of the turn; widen its "
+            "range, and state it in gyro_range",
+        )
+        return True
+
+    def watch_unit(self, time: float, gyro: Floats, force: Floats) -> None:
+        """Compare, over each second, how fast the gyro says gravity turns with how far it does."""
+        if abs(time - self._time) < 0.05:
+            return
+        self._time = time
+        self._window.append((gyro, force))
+        if len(self._window) < 20:
+            return
+        window, self._window = self._window, []
+        rate = sum(so3.norm(gyro) for gyro, _ in window) / len(window)
+        if rate < 3.0:
+            return
+        across = sum(so3.norm(so3.cross(gyro, so3.unit(up))) for gyro, up in window) / len(window)
+        spread = max(so3.angle_between(window[0][1], up) for _, up in window)
+        steady = all(so3.norm(up) < 1.5 * so3.GRAVITY for _, up in window)
+        if rate > FASTEST_TURN or (steady and across > max(3.0, 20.0 * spread)):
+            self._health.warn(
+                "gyro_unit",
+                f"the gyro averages {rate:.1f} rad/s while gravity turns by only {spread:.2f} rad "
+                "in a second: its unit looks like degrees (set gyro_unit:=deg/s)",
+            )
