@@ -1,13 +1,14 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!-- Fast DDS with room for large images. Its default shared memory of 512 KiB holds a quarter of
-     one grey 1080p frame. The launch files set this profile; give it to the camera driver too:
+     one grey 1080p frame. The launch files give this profile to the marker node. Give it to the
+     camera driver too (from Kilted on, as FASTDDS_DEFAULT_PROFILES_FILE):
      export FASTRTPS_DEFAULT_PROFILES_FILE=$(ros2 pkg prefix so3_observer)/share/so3_observer/config/fastdds.xml -->
 <profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <transport_descriptors>
     <transport_descriptor>
       <transport_id>large_shm</transport_id>
       <type>SHM</type>
-      <segment_size>33554432</segment_size>
+      <segment_size>16777216</segment_size>
       <port_queue_capacity>4096</port_queue_capacity>
     </transport_descriptor>
     <transport_descriptor>

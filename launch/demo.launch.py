@@ -1,18 +1,15 @@
 """The simulator and the four nodes."""
 
 from so3_observer.launching.description import argument, describe
+from so3_observer.launching.plan import Plan
 
 
 def generate_launch_description():
     return describe(
-        with_simulator,
+        Plan.demo,
         argument("seed", "0", "Chooses the simulated motion and noise."),
         argument("markers", "2", "The number of simulated markers."),
+        argument("mocap", "true", "Simulate a mocap; without one the observer gets a marker map."),
         rviz="true",
         inputs=False,
     )
-
-
-def with_simulator(setup):
-    scene = {name: setup.arguments[name] for name in ("seed", "markers")}
-    return [*setup.actions(), setup.node("simulator_node", scene | {"duration": 0.0})]

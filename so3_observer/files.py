@@ -71,6 +71,7 @@ def _matrix(loader: _Loader, node: Any) -> Any:
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _decimal)
 _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _matrix)
+_Loader.add_constructor("tag:yaml.org,2002:opencv-nd-matrix", _matrix)
 
 
 def parse_yaml(text: str, source: object) -> Any:
@@ -81,7 +82,7 @@ def parse_yaml(text: str, source: object) -> Any:
         raise InputError(f"{source} cannot be read as YAML: {reason}") from None
 
 
-def read_yaml(path: str | Path) -> Any:
+def read_text(path: str | Path) -> str:
     try:
         with open(os.path.expanduser(path), "rb") as file:
             data = file.read(MAX_YAML_BYTES + 1)
@@ -89,7 +90,11 @@ def read_yaml(path: str | Path) -> Any:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
     if len(data) > MAX_YAML_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_YAML_BYTES >> 20} MiB")
-    lines = data.decode(text_encoding(data), errors="replace").splitlines()
+    return data.decode(text_encoding(data), errors="replace")
+
+
+def read_yaml(path: str | Path) -> Any:
+    lines = read_text(path).splitlines()
     # OpenCV starts its files with a directive that is not YAML.
     lines = ["" if line.lstrip().startswith("%YAML") else line.rstrip() for line in lines]
     return parse_yaml("\n".join(lines).replace("\u00a0", " ").expandtabs(2), path)

@@ -1,60 +1,73 @@
-"""Deserialises a bag's messages with rosbags, by the standard definitions of their types."""
+"""Deserialises a bag's messages, by the standard definitions of their types."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-
-from ..sensors.messages import SECOND, ImuSample, Transform, read_cloud
+from ..sensors import cdr, clouds, messages
 
 IMU_TYPE, TF_TYPE = "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
 OLD_TF_TYPE, CLOUD_TYPE = "tf/msg/tfMessage", "sensor_msgs/msg/PointCloud2"
+FIELD_TYPE = "sensor_msgs/msg/MagneticField"
 
-# Imu, TFMessage and PointCloud2 with the same bytes and less nesting, which decode faster.
-FLAT_TYPES = {
-    "flat/msg/Imu": "{header}\nfloat64[37] values",
-    "flat/msg/Transform": "{header}\nstring child\nfloat64[7] values",
-    "flat/msg/Transforms": "flat/Transform[] transforms",
-    "flat/msg/Field": "string name\nuint32 offset\nuint8 datatype\nuint32 count",
-    "flat/msg/Cloud": "{header}\nuint32 height\nuint32 width\nflat/Field[] fields\n"
-    "bool is_bigendian\nuint32 point_step\nuint32 row_step\nuint8[] data\nbool is_dense",
+# type: (how to read its bytes, how to read the message object)
+READERS: dict[str, tuple[Callable[[bytes], Any], Callable[[Any], Any]]] = {
+    TF_TYPE: (cdr.read_transforms, messages.read_transforms),
+    CLOUD_TYPE: (cdr.read_directions, clouds.read_directions),
+    FIELD_TYPE: (cdr.read_vector, messages.read_vector),
 }
-FLAT_HEADER = "int32 sec\nuint32 nanosec\nstring frame"
+# The layouts of the types from outside ROS's common set, so that none need be installed.
+OTHER_TYPES = {
+    TF_TYPE: "geometry_msgs/TransformStamped[] transforms",
+    "apriltag_msgs/msg/Point": "float64 x\nfloat64 y",
+    "apriltag_msgs/msg/AprilTagDetection": "string family\nint32 id\nint32 hamming\n"
+    "float32 goodness\nfloat32 decision_margin\nPoint centre\nPoint[4] corners\n"
+    "float64[9] homography",
+    "apriltag_msgs/msg/AprilTagDetectionArray": "std_msgs/Header header\n"
+    "AprilTagDetection[] detections",
+    "mocap4r2_msgs/msg/Marker": "int8 id_type\nint32 marker_index\nstring marker_name\n"
+    "geometry_msgs/Point translation",
+    "mocap4r2_msgs/msg/RigidBody": "string rigid_body_name\nMarker[] markers\n"
+    "geometry_msgs/Pose pose",
+    "mocap4r2_msgs/msg/RigidBodies": "std_msgs/Header header\nuint32 frame_number\n"
+    "RigidBody[] rigidbodies",
+}
+
+
+def type_store(ros1: bool = False) -> Any:
+    """Return rosbags' standard types, and those of OTHER_TYPES. It takes a tenth of a second."""
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+    store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
+    for name, definition in OTHER_TYPES.items():
+        if name not in store.fielddefs:
+            store.register(get_types_from_msg(definition, name))
+    return store
 
 
 class Decoder:
-    """Gives an ImuSample, a list of Transform, or Directions; and any other message as it is."""
+    """Gives an ImuSample, a StampedVector, Directions or a list of Transform; else the message."""
 
     def __init__(self, ros1: bool) -> None:
         self._ros1 = ros1
-        store = get_typestore(Stores.EMPTY)
-        header = f"uint32 seq\n{FLAT_HEADER}" if ros1 else FLAT_HEADER
-        for name, definition in FLAT_TYPES.items():
-            store.register(get_types_from_msg(definition.format(header=header), name))
-        self._deserialize = store.deserialize_ros1 if ros1 else store.deserialize_cdr
 
     @cached_property
-    def _deserialize_standard(self) -> Any:
-        """Made on first use, since loading all the standard types takes a tenth of a second."""
-        store = get_typestore(Stores.ROS1_NOETIC if self._ros1 else Stores.ROS2_HUMBLE)
+    def _deserialize(self) -> Any:
+        store = type_store(self._ros1)
         return store.deserialize_ros1 if self._ros1 else store.deserialize_cdr
 
     def decode(self, data: bytes, type_name: str, arrival_ns: int) -> Any:
+        type_name = TF_TYPE if type_name == OLD_TF_TYPE else type_name
+        readers = READERS.get(type_name)
+        if not self._ros1:
+            try:
+                if type_name == IMU_TYPE:
+                    return cdr.read_imu(data, arrival_ns)
+                if readers:
+                    return readers[0](data)
+            except cdr.Unexpected:
+                pass
+        message = self._deserialize(data, type_name)
         if type_name == IMU_TYPE:
-            imu = self._deserialize(data, "flat/msg/Imu")
-            # These are the orientation, the rate and the acceleration, each with 9 covariances.
-            values = imu.values.tolist()
-            gyro, acceleration = tuple(values[13:16]), tuple(values[25:28])
-            disowned = values[16] == -1.0, values[28] == -1.0
-            stamp_ns = imu.sec * SECOND + imu.nanosec
-            return ImuSample(stamp_ns, imu.frame, gyro, acceleration, *disowned, arrival_ns)
-        if type_name in (TF_TYPE, OLD_TF_TYPE):
-            transforms = []
-            for item in self._deserialize(data, "flat/msg/Transforms").transforms:
-                pose, stamp_ns = tuple(item.values.tolist()), item.sec * SECOND + item.nanosec
-                transforms.append(Transform(stamp_ns, item.frame, item.child, pose[:3], pose[3:]))
-            return transforms
-        if type_name == CLOUD_TYPE:
-            cloud = self._deserialize(data, "flat/msg/Cloud")
-            return read_cloud(cloud, cloud.sec * SECOND + cloud.nanosec, cloud.frame)
-        return self._deserialize_standard(data, type_name)
+            return messages.read_imu(message, arrival_ns)
+        return readers[1](message) if readers else message

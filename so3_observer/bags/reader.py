@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from . import salvage
 from .decoding import OLD_TF_TYPE, TF_TYPE, Decoder
 
 STORAGE_SUFFIXES = (".mcap", ".db3", ".bag")
+TIME_IN_NAME = re.compile(r"[_-]?\d{4}([_-]\d\d){5}")
+PART_NUMBER = re.compile(r"[_-]\d+$|^\d+(_|$)")
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
@@ -53,7 +56,7 @@ class Bag:
 
     def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, Any]]:
         """Yield (topic, time of reception in ns, message as `Decoder` gives it) in order."""
-        undecodable = 0
+        undecodable: Counter[str] = Counter()
         decode = Decoder(_plain_name(self.files[0]).endswith(".bag")).decode
         for source in self._sources:
             for topic, type_, time_ns, data in self._records(source, topics):
@@ -61,12 +64,18 @@ class Bag:
                     if data[:4] == ZSTD_MAGIC:
                         data = salvage.decompress_message(data)
                     message = decode(data, type_, time_ns)
+                except ModuleNotFoundError:
+                    raise
                 except Exception:  # Damaged bytes fail in as many ways as there are fields.
-                    undecodable += 1
+                    undecodable[topic] += 1
                 else:
                     yield topic, time_ns, message
-        if undecodable:
-            self.notes.append(f"{undecodable} message(s) could not be decoded, and were left out")
+        for topic, count in undecodable.items():
+            note = (
+                f"{count} message(s) could not be decoded, and were left out: {topic} is damaged, "
+                f"or its {self.topics[topic].type} is not the standard one. Record it again"
+            )
+            self.notes += [note] * (note not in self.notes)
 
     def _records(self, source: Path, topics: Collection[str]) -> Iterator[salvage.Record]:
         if source in self._damaged:
@@ -89,13 +98,16 @@ class Bag:
         names = [name for name in by_name if name.endswith(STORAGE_SUFFIXES)]
         if not names:
             raise InputError(f"{path} is not a bag: expected .mcap, .db3 or .bag, or their folder")
-        if len({re.sub(r"_\d+(?=\.\w+$)", "", name) for name in names}) > 1:
-            raise InputError(
-                f"{path} holds several recordings; name one: {', '.join(sorted(names))}"
-            )
-        if missing := _listed_files(path / "metadata.yaml").difference(names):
+        listed = _listed_files(path / "metadata.yaml")
+        if len({_recording_name(name) for name in names}) > 1:
+            if not listed.intersection(names):
+                raise InputError(
+                    f"{path} holds several recordings; name one: {', '.join(sorted(names))}"
+                )
+            names = [name for name in names if name in listed]
+        if missing := listed.difference(names):
             self.notes.append(f"metadata.yaml lists files that are missing: {sorted(missing)}")
-        return [by_name[name] for name in sorted(names, key=lambda name: (len(name), name))]
+        return [by_name[name] for name in sorted(names, key=_part_number)]
 
     def _prepare(self, file: Path) -> Path:
         """Count a file's topics, and return the file to read: itself or a temporary copy."""
@@ -105,6 +117,12 @@ class Bag:
         try:
             with _reader(file) as reader:
                 found = [(item.topic, item.msgtype, item.msgcount) for item in reader.connections]
+                first = next(iter(reader.messages()), None)
+            if first is None or not any(count for _, _, count in found):
+                self._damaged.add(file)  # It may only lack its indexes, which a scan does without.
+                found = salvage.count_topics(file) or found
+        except ModuleNotFoundError:
+            raise
         except Exception as error:
             self._damaged.add(file)
             found = salvage.count_topics(file)
@@ -124,6 +142,18 @@ class Bag:
 
 def _plain_name(file: Path) -> str:
     return file.name.removesuffix(".zstd").removesuffix(".active")
+
+
+def _recording_name(name: str) -> str:
+    """Return what the parts of one split recording share: the name less its time and number."""
+    stem, _, suffix = TIME_IN_NAME.sub("", name).rpartition(".")
+    # Without a number, two times are two recordings.
+    return PART_NUMBER.sub("", stem) + suffix if PART_NUMBER.search(stem) else name
+
+
+def _part_number(name: str) -> tuple[int, str]:
+    number = PART_NUMBER.search(TIME_IN_NAME.sub("", name).rpartition(".")[0])
+    return int(number[0].strip("_-")) if number else 0, name
 
 
 def _reader(file: Path) -> Any:

@@ -19,8 +19,12 @@ MAX_RECORD = 1 << 30  # bytes
 def records(file: Path) -> Iterator[Record]:
     """Yield the whole messages, and stop at the first damage."""
     scan = {".mcap": _mcap, ".db3": _sqlite}.get(file.suffix, _ros1)
-    with suppress(Exception):  # What the end of a cut file raises depends on where it was cut.
+    try:
         yield from scan(file)
+    except ModuleNotFoundError:
+        raise
+    except Exception:  # What the end of a cut file raises depends on where it was cut.
+        return
 
 
 def count_topics(file: Path) -> list[tuple[str, str, int]]:

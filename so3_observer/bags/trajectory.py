@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import isfinite
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from ..geometry import batch
 from ..geometry.batch import Array
 
 COLUMNS = ("t", "x", "y", "z", "qx", "qy", "qz", "qw")
-MAX_GAP = 0.06  # s; the truth is not interpolated across more
+MAX_GAP, MAX_SLOW_GAP = 0.06, 0.08  # s; the truth is not interpolated across more
 MAX_LINE = 10_000
 MAX_HEADER = 100  # lines
 
@@ -43,18 +43,35 @@ def read_trajectory(path: Path, columns: int = 8) -> Array:
 
 
 class TruthFile:
-    """True attitudes of the IMU from a trajectory file."""
+    """The IMU's true poses from a trajectory file."""
 
     def __init__(self, path: Path) -> None:
         table = read_trajectory(path)
         self.times, self._quats = table[:, 0].copy(), batch.unit(table[:, 4:])
+        self._points = table[:, 1:4] if table[:, 1:4].any() else np.nan * table[:, 1:4]
+        # A truth that is solved from pictures comes at their rate.
+        usual_step = float(np.median(np.diff(self.times)))
+        self._max_gap = MAX_SLOW_GAP if usual_step > 0.75 * MAX_GAP else MAX_GAP
 
     def __call__(self, stamps_ns: Array) -> Array:
         """Return a quaternion for each stamp: NaN outside the file and in its gaps."""
+        return self._where_known(stamps_ns, batch.interpolate, self._quats)
+
+    def positions(self, stamps_ns: Array) -> Array:
+        """Return a position for each stamp, likewise."""
+        return self._where_known(stamps_ns, batch.interpolate_vectors, self._points)
+
+    def _where_known(
+        self, stamps_ns: Array, interpolate: Callable[..., Array], rows: Array
+    ) -> Array:
         at, times = stamps_ns / 1e9, self.times
         after = np.clip(np.searchsorted(times, at), 1, len(times) - 1)
-        known = (at >= times[0]) & (at <= times[-1]) & (times[after] - times[after - 1] <= MAX_GAP)
-        return np.where(known[:, None], batch.interpolate(times, self._quats, at), np.nan)
+        known = (
+            (at >= times[0])
+            & (at <= times[-1])
+            & (times[after] - times[after - 1] <= self._max_gap)
+        )
+        return np.where(known[:, None], interpolate(times, rows, at), np.nan)
 
 
 def _rows(path: Path, columns: int) -> Iterator[list[float]]:

@@ -1,32 +1,34 @@
 """Finds the camera's mounting and the camera's and mocap's time offsets against the IMU."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from math import degrees, radians
-from pathlib import Path
+from dataclasses import dataclass, replace
+from math import degrees, inf
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from ..bags.playback import Playback
-from ..bags.reader import Bag
 from ..errors import InputError
-from ..geometry import so3
+from ..geometry import batch, so3
+from ..geometry.alignment import wahba
 from ..geometry.batch import Array
-from ..reports.summary import Summary
-from .mocap_model import CAMERA_OFFSET, GYRO_BIAS, MOCAP_OFFSET, MOUNTING, UNKNOWNS, RigModel
-from .recording import MIN_SIGHTINGS, Recording, record
+from .mocap_model import (
+    CAMERA_OFFSET,
+    GYRO_BIAS,
+    GYRO_SCALES,
+    MOCAP_OFFSET,
+    MOUNTING,
+    UNKNOWNS,
+    RigModel,
+    symmetric,
+)
+from .recording import CameraRecording, Recording
+from .rig_fit import LEAST_GYRO_ERROR, RigFit, gyro_is_off, noise_of
+from .turning import LEAST_PAIRS, Turning, from_turning
 
-MIN_TURNING = 0.03  # rad/s of change in the rate
+MIN_SIGHTINGS = 30
 MIN_SHAKING = 0.005  # g
-MAX_MOUNTING_SIGMA = radians(1.0)
-MAX_OFFSET_SIGMA = 0.015  # s
-MAX_RESIDUAL = radians(3.0)
-# Sigmas of the gyro's scale errors, the accelerometer's bias and the world's tilt.
-PRIORS = np.array([0.005] * 6 + [0.2] * 3 + [0.02] * 2)
+ANY_GYRO = 0.3  # the sigma of its scale errors, once they are plain
 GRAVITY_DOUBT = 3.0  # its errors last for seconds, so it counts for less than its scatter says
 SEARCHED_OFFSETS = np.linspace(-0.5, 0.5, 21)  # s
 SCALES = np.array(
@@ -40,65 +42,71 @@ class _Fit:
     covariance: Array
 
 
-def calibrate(
-    path: Path, parameters: Mapping[str, Any], progress: bool = False
-) -> tuple[Summary, dict[str, Any]]:
-    """Return the findings, and the parameters that the motion determines."""
-    with Bag(path) as bag:
-        recording = record(Playback(bag, parameters), progress)
-    _require_motion(recording)
-    model = RigModel(recording)
+def fit_to_mocap(recording: Recording, camera: CameraRecording, given: dict[str, float]) -> RigFit:
+    """`given` has the present offsets from the IMU, by sensor."""
+    gyro_matrix, turning = np.eye(3), _turning(recording, camera)
+    if turning and not np.array_equal(turning.gyro_matrix, gyro_matrix):
+        gyro_matrix, imu = turning.gyro_matrix, recording.imu.copy()
+        imu[:, 1:4] = imu[:, 1:4] @ gyro_matrix.T
+        recording = replace(recording, imu=imu, bias=turning.bias)
+    model = RigModel(recording, camera)
     if model.count < MIN_SIGHTINGS or model.count == len(model.weights):
         raise InputError(
-            f"cannot calibrate: only {model.count} sightings have IMU samples and positions around "
-            f"them; it takes {MIN_SIGHTINGS}"
+            f"only {model.count} sightings of known markers have IMU samples and positions around "
+            f"them; it takes {MIN_SIGHTINGS}. `so3-observer check` says what is missing"
         )
-    fit = _fit(model, _first_guess(model, recording))
-    summary = Summary(f"Calibration from {path.resolve().name}", warnings=list(bag.notes))
-    imu_offset = parameters.get("imu_time_offset", 0.0)
-    values = _judge_mounting(model, fit, recording.quat_imu_camera, summary)
-    given, after = fit.unknowns.copy(), _residuals(model, fit.unknowns)
-    for index, sensor in ((CAMERA_OFFSET, "camera"), (MOCAP_OFFSET, "mocap")):
-        name, sigma = f"{sensor}_time_offset", fit.covariance[index, index] ** 0.5
-        given[index] = parameters.get(name, 0.0) - imu_offset
-        # Noise in the positions passes for motion, and gives a small sigma where there is none.
-        only_noise = index == MOCAP_OFFSET and model.shaking() < max(2.0 * after[1], MIN_SHAKING)
-        if sigma < MAX_OFFSET_SIGMA and not only_noise:
-            values[name] = round(float(fit.unknowns[index]) + imu_offset, 5)
-            summary.facts[name] = f"{1e3 * values[name]:+.1f} ms +- {1e3 * sigma:.1f}"
-        else:
-            summary.facts[name] = "not determined, and left as it is"
-            verb = "Turn the rig to and fro" if sensor == "camera" else "Move the rig to and fro"
-            summary.warnings.append(f"the motion does not determine {name}. {verb}, faster")
-    if recording.quat_imu_camera:
-        model.quat_imu_camera, given[MOUNTING] = recording.quat_imu_camera, 0.0
-        summary.facts["median residual before"] = _describe(_residuals(model, given))
-    summary.facts["median residual after"] = _describe(after)
-    if after[0] > MAX_RESIDUAL:
-        raise InputError(
-            f"cannot calibrate: the best fit leaves {_describe(after)}; check the markers' "
-            "positions, world_up and the units"
-        )
-    if not values:
-        raise InputError("cannot calibrate: " + "; ".join(summary.warnings))
-    return summary, values
+    fit = _fit(model, _first_guess(model, recording, camera))
+    corrected = (np.eye(3) + symmetric(fit.unknowns[GYRO_SCALES])) @ gyro_matrix
+    if np.abs(corrected - np.eye(3)).max() > 0.5 * LEAST_GYRO_ERROR:  # against the prior's pull
+        model.priors[:6] = ANY_GYRO
+        free = _fit(model, fit.unknowns)
+        corrected = (np.eye(3) + symmetric(free.unknowns[GYRO_SCALES])) @ gyro_matrix
+        off = gyro_is_off(corrected, symmetric(free.covariance.diagonal()[GYRO_SCALES] ** 0.5))
+        fit = free if off else fit
+    else:
+        off = False
+    unknowns, sigmas = fit.unknowns, np.abs(fit.covariance.diagonal()) ** 0.5
+    after, quat = _residuals(model, unknowns), model.mounting(unknowns)
+    noise = noise_of(model.errors(unknowns)[: model.count], model.ids)
+    # Noise in the positions passes for motion, and gives a small sigma where there is none.
+    if model.shaking() < max(2.0 * after[1], MIN_SHAKING):
+        sigmas[MOCAP_OFFSET] = inf
+    places, facts = {"camera": CAMERA_OFFSET, "mocap": MOCAP_OFFSET}, {}
+    if camera.mounting:
+        before, model.quat_imu_camera = unknowns.copy(), camera.mounting[1]
+        before[MOUNTING], before[list(places.values())] = 0.0, [given[name] for name in places]
+        facts["median residual before"] = _describe(_residuals(model, before))
+    facts["median residual after"] = _describe(after)
+    offsets = {name: (unknowns[index], sigmas[index]) for name, index in places.items()}
+    covariance = fit.covariance[MOUNTING, MOUNTING]
+    return RigFit(quat, covariance, offsets, corrected if off else None, after[0], noise, facts)
 
 
-def _require_motion(recording: Recording) -> None:
-    imu = recording.imu
-    span = max(round(0.2 / np.median(np.diff(imu[:, 0]))), 1)
-    turning = np.linalg.norm(uniform_filter1d(imu[:, 1:4], span, axis=0).std(axis=0))
-    if turning < MIN_TURNING:
-        raise InputError(
-            f"cannot calibrate: the rig is at rest, or turns steadily (its rate varies by "
-            f"{turning:.3f} rad/s; it takes {MIN_TURNING}). Wave it about all three axes"
-        )
+def _turning(recording: Recording, camera: CameraRecording) -> Turning | None:
+    """Compare the gyro with the attitudes that two markers or more give the camera."""
+    times, quats, track = [], [], camera.positions
+    shift = camera.clock_offset - recording.mocap_offset
+    places = np.array([shot.time + shift for shot in camera.shots])
+    for shot, place in zip(
+        camera.shots, batch.interpolate_vectors(track[:, 0], track[:, 1:4], places)
+    ):
+        pairs: list[tuple[so3.Floats, so3.Floats, float]] = []
+        for id_, rays in zip(shot.ids, shot.rays):
+            if (marker := recording.markers.get(id_)) is not None:
+                row = min(np.searchsorted(marker[:, 0], shot.time + shift), len(marker) - 1)
+                pairs.append((so3.unit((marker[row, 1:] - place).tolist()), rays[0].tolist(), 1.0))
+        if len(pairs) >= 2:
+            times.append(shot.time)
+            quats.append(wahba(pairs))
+    if len(times) < LEAST_PAIRS:
+        return None
+    return from_turning(recording.imu, np.array(times), np.array(quats), camera.clock_offset)
 
 
-def _first_guess(model: RigModel, recording: Recording) -> Array:
+def _first_guess(model: RigModel, recording: Recording, camera: CameraRecording) -> Array:
     """Try the 24 ways to mount a cube, and offsets of up to half a second."""
     unknowns = np.zeros(UNKNOWNS)
-    unknowns[[CAMERA_OFFSET, MOCAP_OFFSET]] = recording.clock_offsets
+    unknowns[[CAMERA_OFFSET, MOCAP_OFFSET]] = camera.clock_offset, recording.mocap_offset
     unknowns[GYRO_BIAS] = recording.bias
     model.weights[model.count :] = model.count / (len(model.weights) - model.count)
 
@@ -119,10 +127,7 @@ def _first_guess(model: RigModel, recording: Recording) -> Array:
     return unknowns
 
 
-def _fit(
-    model: RigModel,
-    unknowns: Array,
-) -> _Fit:
+def _fit(model: RigModel, unknowns: Array) -> _Fit:
     """Solve in rounds, each with the noise and the outliers that the last one showed."""
     free = list(range(UNKNOWNS))
     for _ in range(3):
@@ -141,7 +146,7 @@ def _fit(
     # Errors in one window are far from independent, so each window counts as one observation.
     jacobian = result.jac
     inverse = np.linalg.inv(jacobian.T @ jacobian + 1e-9 * np.eye(len(free)))
-    pulls = (jacobian * result.fun[:, None])[: -len(PRIORS)]
+    pulls = (jacobian * result.fun[:, None])[: -len(model.priors)]
     by_window = np.array([np.bincount(np.repeat(model.windows, 3), pull) for pull in pulls.T])
     return _Fit(unknowns, inverse + inverse @ by_window @ by_window.T @ inverse)
 
@@ -157,7 +162,7 @@ def _solve(
     def residuals(change: Array) -> Array:
         full = unknowns(change)
         errors = model.errors(full) * weights[:, None]
-        return np.concatenate([errors.ravel(), full[-len(PRIORS) :] / PRIORS])
+        return np.concatenate([errors.ravel(), full[-len(model.priors) :] / model.priors])
 
     def jacobian(change: Array) -> Array:
         # Steps of a fixed, physical size, so that noise in the positions is not taken for slope.
@@ -175,31 +180,6 @@ def _solve(
         ftol=1e-4,
     )
     return unknowns(result.x), result
-
-
-def _judge_mounting(
-    model: RigModel, fit: _Fit, present: so3.Floats | None, summary: Summary
-) -> dict[str, Any]:
-    name, quat = "camera_rotation_xyzw", model.mounting(fit.unknowns)
-    covariance = fit.covariance[MOUNTING, MOUNTING]
-    variances, axes = np.linalg.eigh(covariance)
-    sigma = abs(variances[-1]) ** 0.5
-    if sigma > MAX_MOUNTING_SIGMA:
-        summary.facts[name] = f"not determined (+- {degrees(sigma):.1f} deg), and left as it is"
-        summary.warnings.append(
-            "the motion does not determine the mounting about the IMU's axis "
-            "({:.1f}, {:.1f}, {:.1f}). Turn the rig about the other axes too".format(*axes[:, -1])
-        )
-        return {}
-    rounded = [round(float(value), 6) for value in quat]
-    summary.facts[name] = f"{rounded} +- {degrees(sigma):.2f} deg"
-    if present:
-        change = np.array(so3.log(so3.multiply(quat, so3.inverse(present))))
-        summary.facts["from the present mounting"] = f"{degrees(np.linalg.norm(change)):.2f} deg"
-        if np.linalg.norm(change) < 3.0 * sigma:
-            summary.facts["from the present mounting"] += ": within three sigma, so that is kept"
-            rounded = [round(float(value), 6) for value in present]
-    return {name: tuple(rounded)}
 
 
 def _residuals(model: RigModel, unknowns: Array) -> list[float]:

@@ -10,10 +10,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..fusion.gains import as_matrix
 from ..geometry import batch, so3
 from ..geometry.batch import Array
-from .recording import Recording
+from .recording import CameraRecording, Recording
 
 # Short windows ask least of the gyro, but each needs enough images to show a turn.
 WINDOW_IMAGES, WINDOW_LIMITS = 14, (0.5, 2.0)  # a count; seconds
@@ -24,7 +23,8 @@ MAX_SIGHTINGS = 6000
 
 # The unknowns, in one vector.
 MOUNTING, CAMERA_OFFSET, MOCAP_OFFSET = slice(0, 3), 3, 4
-GYRO_BIAS, GYRO = slice(5, 8), slice(5, 14)  # the bias, then a symmetric matrix of scale errors
+GYRO_BIAS, GYRO_SCALES = slice(5, 8), slice(8, 14)  # the latter are a symmetric matrix
+GYRO = slice(5, 14)
 FORCE_BIAS = slice(14, 17)
 WORLD_TILT = slice(17, 19)  # a mocap's floor is often level only to half a degree
 UNKNOWNS = 19
@@ -33,11 +33,15 @@ UNKNOWNS = 19
 class RigModel:
     """Rows are the sightings first, then gravity. MOUNTING turns `quat_imu_camera` further."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, camera: CameraRecording) -> None:
         self.quat_imu_camera: so3.Floats = so3.IDENTITY
         self._recording = recording
-        imu, positions = recording.imu, recording.positions
-        camera_offset, mocap_offset = recording.clock_offsets
+        self._positions = positions = camera.positions
+        imu, camera_offset, mocap_offset = (
+            recording.imu,
+            camera.clock_offset,
+            recording.mocap_offset,
+        )
         self._grid = np.arange(imu[0, 0], imu[-1, 0], GRID_STEP)
         self._mocap_grid = np.arange(positions[0, 0], positions[-1, 0], GRID_STEP)
         track = _smooth(_at(self._mocap_grid, positions[:, 0], positions[:, 4:]))
@@ -47,17 +51,27 @@ class RigModel:
         def covered(times: Array) -> Array:
             return _covered(times, imu[:, 0]) & _covered(times - mocap_offset, positions[:, 0])
 
-        sightings = recording.sightings[covered(recording.sightings[:, 0] + camera_offset)]
+        rows = [
+            (shot.time, id_, *rays[0])
+            for shot in camera.shots
+            for id_, rays in zip(shot.ids, shot.rays)
+            if id_ in recording.markers
+        ]
+        sightings = np.reshape(rows, (-1, 5))
+        sightings = sightings[covered(sightings[:, 0] + camera_offset)]
         self._sightings = sightings[:: len(sightings) // MAX_SIGHTINGS + 1]
         ticks = np.arange(imu[0, 0], imu[-1, 0], GRAVITY_STEP)
         self._ticks = ticks[covered(ticks)]
         self.count = len(self._sightings)
+        self.ids = self._sightings[:, 1]
         self._rows_of = {id_: self._sightings[:, 1] == id_ for id_ in recording.markers}
         times = np.concatenate([self._sightings[:, 0] + camera_offset, self._ticks])
         images = max(len(np.unique(sightings[:, 0])), 1)
         window = np.clip(WINDOW_IMAGES * GRAVITY_STEP * len(self._ticks) / images, *WINDOW_LIMITS)
         self.windows = np.unique(times // window, return_inverse=True)[1]
         self.weights = np.ones(len(times))
+        # Sigmas of the gyro's scale errors, the accelerometer's bias and the world's tilt.
+        self.priors = np.array([0.005] * 6 + [0.2] * 3 + [0.02] * 2)
         self._attitudes = lru_cache(maxsize=16)(self._integrate)
         self._down = lru_cache(maxsize=16)(self._measure_down)
 
@@ -67,7 +81,7 @@ class RigModel:
     def shaking(self) -> float:
         """Return how much the acceleration of the positions varies, in g."""
         during = _at(
-            self._ticks - self._recording.clock_offsets[1], self._mocap_grid, self._acceleration
+            self._ticks - self._recording.mocap_offset, self._mocap_grid, self._acceleration
         )
         return float(np.linalg.norm(during.std(axis=0))) / so3.GRAVITY
 
@@ -79,7 +93,7 @@ class RigModel:
         rays = batch.rotate(quats, batch.rotate(self.mounting(unknowns), self._sightings[:, 2:]))
         measured = np.concatenate([rays, self._down(gyro, tuple(unknowns[FORCE_BIAS]))])
         times -= unknowns[MOCAP_OFFSET]
-        offsets = -_at(times, recording.positions[:, 0], recording.positions[:, 1:4])
+        offsets = -_at(times, self._positions[:, 0], self._positions[:, 1:4])
         for id_, rows in self._rows_of.items():
             track = recording.markers[id_]
             offsets[rows] += _at(times[rows], track[:, 0], track[:, 1:])
@@ -94,8 +108,7 @@ class RigModel:
 
     def _integrate(self, gyro: tuple[float, ...]) -> Array:
         imu = self._recording.imu
-        xx, xy, xz, yy, yz, zz = gyro[3:]
-        scale = np.eye(3) + as_matrix((xx, xy, xz, yy, yz, zz))
+        scale = np.eye(3) + symmetric(gyro[3:])
         rates = (0.5 * (imu[1:, 1:4] + imu[:-1, 1:4]) - gyro[:3]) @ scale
         turns = rates * np.diff(imu[:, 0])[:, None]
         return batch.accumulate(batch.exp(np.concatenate([np.zeros((1, 3)), turns])))
@@ -106,8 +119,12 @@ class RigModel:
         return _at(self._ticks, self._grid, _smooth(_at(self._grid, imu[:, 0], down)))
 
 
+def symmetric(values: so3.Floats) -> Array:
+    return np.array(values)[[0, 1, 2, 1, 3, 4, 2, 4, 5]].reshape(3, 3)
+
+
 def _at(times: Array, known_times: Array, values: Array) -> Array:
-    return np.column_stack([np.interp(times, known_times, column) for column in values.T])
+    return batch.interpolate_vectors(known_times, values, times)
 
 
 def _smooth(values: Array) -> Array:

@@ -1,136 +1,206 @@
-"""A bag's IMU, positions and lines of sight as arrays, cleaned by the stages, for calibration."""
+"""A bag's sensors as arrays, cleaned by the stages, for the fits."""
 
-from collections import defaultdict
+from array import array
+from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from math import inf
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..bags.playback import Playback
 from ..errors import InputError
 from ..fusion.attitude_filter import AttitudeFilter
+from ..geometry import so3
 from ..geometry.batch import Array
-from ..geometry.so3 import GRAVITY, Floats, scaled
-from ..reports.summary import why_nothing
-from ..sensors.messages import SECOND, Directions, Estimate, ImuSample, Transform
+from ..geometry.poses import Pose
+from ..sensors.messages import SECOND, Directions, Estimate, ImuSample, StampedVector, Transform
 from ..sensors.transforms import TransformError
 from ..stages.pipeline import Pipeline
 
-MAX_DURATION = 300.0  # s
-MIN_SIGHTINGS = 30
-CLOCK_OFFSETS = ("imu_time_offset", "camera_time_offset", "mocap_time_offset")
+MAX_STEP = 300.0  # s; a longer one is a jump in time
+OTHER_CLOCK = 0.5  # s; a stream whose delay differs from the IMU's by more has another clock
 UNIT_PROBLEMS = ("gyro_unit", "acceleration_unit", "gravity_removed", "position_unit")
+_NO_CORNERS = ((np.nan,) * 3,) * 4
+
+
+class Shot(NamedTuple):
+    """One image."""
+
+    time: float
+    ids: list[int]
+    rays: Array  # (markers, 5, 3): the centre, then the corners or NaN
+
+
+@dataclass
+class CameraRecording:
+    name: str
+    frame: str  # in its messages
+    shots: list[Shot]
+    positions: Array  # rows of time, camera (3), IMU (3), from the external positions
+    clock_offset: float  # s, if its clock is plainly not the IMU's
+    mounting: Pose | None  # T_imu_camera, as configured
 
 
 @dataclass
 class Recording:
-    """Times are each sensor's own stamps, in seconds from the first IMU sample."""
+    """Times are each sensor's own stamps, in seconds from the first message."""
 
     imu: Array  # rows of time, gyro (3), specific force (3)
-    positions: Array  # rows of time, camera (3), IMU (3)
-    sightings: Array  # rows of time, id, ray (3)
+    cameras: list[CameraRecording]
     markers: dict[int, Array]  # rows of time, position (3)
-    bias: Floats  # as gravity alone shows it
-    clock_offsets: tuple[float, float]  # camera and mocap, if their clocks are plainly different
-    quat_imu_camera: Floats | None  # as configured
+    fields: Array  # rows of time, magnetic field (3), attitude by the IMU alone (4)
+    bias: so3.Floats  # as gravity alone shows it
+    mocap_offset: float  # s, if its clock is plainly not the IMU's
+    pipeline: Pipeline  # as the recording left it
+    twice: Counter[int]  # how often each marker was in one picture twice
+
+    def problem(self, cause: str) -> str:
+        found = self.pipeline.problems().get(cause)
+        return found.text if found else ""
 
 
 class _Recorder(Pipeline):
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         super().__init__(parameters)
         self.tilt = AttitudeFilter()
-        self.origin_ns: int | None = None
-        self.arrival_ns = 0
-        self.delays: dict[str, list[int]] = defaultdict(list)
-        self.rows: dict[str, list[tuple[float, ...]]] = defaultdict(list)
+        self.time = 0.0
+        self.delays: dict[Any, deque[int]] = defaultdict(lambda: deque(maxlen=1000))
+        self.rows: dict[Any, array] = defaultdict(lambda: array("d"))
+        self.shots: dict[str, list[Shot]] = {}
+        self.newest: dict[str, Directions] = {}
         self.markers: dict[int, list[tuple[float, ...]]] = {}
-        self.newest: Directions | None = None
+        self._origin_ns: int | None = None
+        self._arrival_ns = 0
+        self._times: dict[Any, float] = {}
 
     def watch(self, _topic: str, arrival_ns: int, _message: Any) -> None:
-        self.arrival_ns = arrival_ns
+        self._arrival_ns = arrival_ns
 
     def add_imu(self, sample: ImuSample) -> Estimate | None:
         estimate = super().add_imu(sample)
         if estimate and estimate.acceleration:
-            if self.origin_ns is None:
-                self.origin_ns = estimate.stamp_ns
-            if (time := self._time("imu", estimate.stamp_ns)) is not None:
-                self.rows["imu"].append((time, *estimate.gyro, *estimate.acceleration))
-                self.tilt.update_gravity(time, scaled(estimate.acceleration, -1.0 / GRAVITY))
+            time = self._time("imu", estimate.stamp_ns)
+            if time is not None:
+                self.time = time
+                self.rows["imu"].extend((time, *estimate.gyro, *estimate.acceleration))
+                self.tilt.update_gravity(time, so3.scaled(estimate.acceleration, -1 / so3.GRAVITY))
                 self.tilt.update_gyro(time, estimate.gyro)
         return estimate
 
+    def add_magnetic_field(self, sample: StampedVector) -> None:
+        time = self._time("field", sample.stamp_ns)
+        if time is None or not self.tilt.initialized or not 0.0 < so3.norm(sample.vector) < inf:
+            return
+        with suppress(TransformError):
+            imu = self.observer.imu.frame
+            mount = self.positions.history.lookup(imu, sample.frame.lstrip("/") or imu, None)[1]
+            quat = so3.multiply(self.tilt.quat_at(time), mount)
+            self.rows["field"].extend((time, *sample.vector, *quat))
+
     def add_sightings(self, sightings: Directions | None) -> None:
         super().add_sightings(sightings)
-        if sightings and (time := self._time("camera", sightings.stamp_ns)) is not None:
-            self.newest = sightings
-            for id_, ray in sightings.vectors.items():
-                self.rows["camera"].append((time, id_, *ray))
+        if not (sightings and sightings.vectors):
+            return
+        name = self.positions.name_camera(sightings)
+        if (time := self._time(("camera", name), sightings.stamp_ns)) is not None:
+            corners = sightings.corners
+            rays = [(ray, *corners.get(id_, _NO_CORNERS)) for id_, ray in sightings.vectors.items()]
+            shot = Shot(time, list(sightings.vectors), np.array(rays, np.float32))
+            self.shots.setdefault(name, []).append(shot)
+            self.newest[name] = sightings
+            for id_ in shot.ids:
                 self.markers.setdefault(id_, [])
 
     def add_transforms(self, transforms: list[Transform], static: bool = False) -> None:
         super().add_transforms(transforms, static)
         self._sample_positions()
 
-    def add_pose(self, pose: Transform, marker_id: int | None = None) -> None:
-        super().add_pose(pose, marker_id)
+    def add_pose_message(self, message: Any, marker_id: int | None = None) -> None:
+        super().add_pose_message(message, marker_id)
         self._sample_positions()
 
-    def _sample_positions(self) -> None:
-        positions, link = self.positions, self.positions.imu_link()
-        if link is None or (time := self._time("mocap", link.stamps[-1])) is None:
-            return
-        with suppress(TransformError):
-            self.rows["mocap"].append((time, *positions.camera(None), *positions.imu(None)))
+    def sample_markers(self, time: float) -> None:
         for id_, track in self.markers.items():
             with suppress(TransformError):
-                point = positions.marker(id_, None)
+                point = tuple(self.positions.marker(id_, None))
                 if not track or track[-1][1:] != point:
                     track.append((time, *point))
 
-    def _time(self, sensor: str, stamp_ns: int) -> float | None:
+    def clock_offset(self, sensor: Any) -> float:
+        if not (self.delays[sensor] and self.delays["imu"]):
+            return 0.0
+        offset = (median(self.delays[sensor]) - median(self.delays["imu"])) / SECOND
+        return offset if abs(offset) > OTHER_CLOCK else 0.0
+
+    def table(self, key: Any, columns: int) -> Array:
+        return np.array(self.rows[key]).reshape(-1, columns)
+
+    def _sample_positions(self) -> None:
+        positions, link = self.positions, self.positions.imu_link()
+        if link is None or self.observer.settings.position_source == "markers":
+            return
+        if (time := self._time("mocap", link.stamps[-1])) is None:
+            return
+        for name, seen in self.newest.items():
+            positions.name_camera(seen)
+            with suppress(TransformError):
+                self.rows["mocap", name].extend(
+                    (time, *positions.camera(None), *positions.imu(None))
+                )
+        self.sample_markers(time)
+
+    def _time(self, sensor: Any, stamp_ns: int) -> float | None:
         """Return a stamp in seconds, unless it does not follow the sensor's last."""
-        if self.origin_ns is None:
+        if self._origin_ns is None:
+            self._origin_ns = stamp_ns
+        time = (stamp_ns - self._origin_ns) / SECOND
+        if sensor in self._times and not 0.0 < time - self._times[sensor] < MAX_STEP:
             return None
-        time, rows = (stamp_ns - self.origin_ns) / SECOND, self.rows[sensor]
-        if rows and not 0.0 < time - rows[-1][0] < MAX_DURATION:
-            return None
-        self.delays[sensor].append(self.arrival_ns - stamp_ns)
+        self._times[sensor] = time
+        self.delays[sensor].append(self._arrival_ns - stamp_ns)
         return time
 
 
-def record(playback: Playback, progress: bool) -> Recording:
-    """Read up to MAX_DURATION of a bag, with every time offset at zero."""
-    recorder = _Recorder(playback.parameters | dict.fromkeys(CLOCK_OFFSETS, 0.0))
+def record(playback: Playback, progress: bool, longest: float = inf) -> Recording:
+    """Read up to `longest` seconds of a bag, with no time offset and no correction of the gyro."""
+    unset = ("_time_offset", "gyro_matrix")
+    recorder = _Recorder(
+        {
+            name: value
+            for name, value in playback.parameters.items()
+            if not name.endswith(unset) or name == "pose_time_offset"
+        }
+    )
     for _ in playback.run(recorder, progress, recorder.watch):
-        if recorder.tilt.time > MAX_DURATION:
+        if recorder.time - recorder.rows["imu"][0] > longest if recorder.rows["imu"] else False:
             break
-    rows, problems = recorder.rows, recorder.problems()
-    if len(rows["imu"]) < 2:
-        raise InputError(
-            why_nothing(recorder, ["calibration needs the gyro and the accelerometer"])
-        )
+    recorder.sample_markers(recorder.time)
+    problems = recorder.problems()
     if faults := [problems[cause].text for cause in UNIT_PROBLEMS if cause in problems]:
-        raise InputError(f"cannot calibrate: {faults[0]}")
-    markers = {id_: np.array(track) for id_, track in recorder.markers.items() if track}
-    sightings = [row for row in rows["camera"] if row[1] in markers]
-    if len(sightings) < MIN_SIGHTINGS or len(rows["mocap"]) < 10 or recorder.newest is None:
-        raise InputError(
-            f"cannot calibrate: it takes the moving rig's positions and {MIN_SIGHTINGS} sightings "
-            f"of known markers; there are {len(rows['mocap'])} and {len(sightings)}. "
-            "`so3-observer check` says what is missing"
+        raise InputError(f"the recording cannot be used: {faults[0]}")
+    observer = recorder.observer
+    cameras = [
+        CameraRecording(
+            name,
+            recorder.newest[name].frame,
+            shots,
+            recorder.table(("mocap", name), 7),
+            recorder.clock_offset(("camera", name)),
+            observer.images.mounting.pose(observer.imu.frame, name, None),
         )
-    delays = {sensor: median(values) / SECOND for sensor, values in recorder.delays.items()}
-    camera, mocap = (delays[sensor] - delays["imu"] for sensor in ("camera", "mocap"))
+        for name, shots in sorted(recorder.shots.items())
+    ]
     return Recording(
-        np.array(rows["imu"]),
-        np.array(rows["mocap"]),
-        np.array(sightings),
-        markers,
+        recorder.table("imu", 7),
+        cameras,
+        {id_: np.array(track) for id_, track in recorder.markers.items() if track},
+        recorder.table("field", 8),
         recorder.tilt.bias,
-        (camera * (abs(camera) > 0.5), mocap * (abs(mocap) > 0.5)),
-        recorder.observer.mounting.rotation(recorder.observer.imu.frame, recorder.newest),
+        recorder.clock_offset("mocap"),
+        recorder,
+        recorder.duplicates(),
     )

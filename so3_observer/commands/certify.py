@@ -1,5 +1,6 @@
 """Holds Theorem 1 against a bag, or against a marker map and a planned path."""
 
+from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
 from itertools import pairwise
 from math import ceil, degrees, floor, log10
@@ -10,18 +11,55 @@ from ..bags.playback import Playback
 from ..bags.reader import Bag
 from ..bags.trajectory import read_trajectory
 from ..errors import InputError
+from ..files import write_text
 from ..geometry import so3
 from ..paper.certificate import REACH, GeometryLog, judge
+from ..paper.law import Direction
 from ..paper.theorem import Geometry, Theorem
+from ..parameters.parameter_files import format_parameters, read_parameters
 from ..parameters.stage_settings import SPECS, ObserverSettings, select
-from ..reports.summary import Summary, warnings_of
+from ..reports.assessment import warnings_of
 from ..sensors.health import listed
 from ..sensors.marker_map import read_marker_map
 from ..sensors.positions import QUAT_UP_WORLD
 from ..stages.pipeline import Pipeline
 from ..stages.reference_stage import MIN_DISTANCE
+from ..summary import Summary
+from .arguments import add_bag, add_parameters, parameters_of, require_replaceable, shows_progress
+from .arguments import path as as_path
 
 PATH_STEP = 0.01  # s
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_parameters(parser)
+    add_bag(parser, nargs="?")
+    add = parser.add_argument
+    add("--map", type=as_path, metavar="FILE", help="a marker map, in place of a bag")
+    add("--path", type=as_path, metavar="FILE", help="rows of 'time x y z', or a TUM file")
+    add("--rate-bound", type=float, default=2.0, metavar="X", help="fastest turn on it (2 rad/s)")
+    add("--out", type=as_path, metavar="FILE", help="a parameter file for the gains")
+
+
+def run(arguments: Namespace) -> None:
+    parameters, out = parameters_of(arguments), arguments.out
+    inputs = (arguments.params, arguments.map, arguments.path)
+    require_replaceable(out, read_parameters, "parameter file", *inputs)
+    if arguments.bag and not (arguments.map or arguments.path):
+        log, warnings = geometry_of_bag(arguments.bag, parameters, shows_progress())
+    elif arguments.map and arguments.path and not arguments.bag:
+        log = geometry_of_path(arguments.map, arguments.path, parameters, arguments.rate_bound)
+        warnings = []
+    else:
+        raise InputError("give either a bag, or both --map and --path")
+    summary, gains = certify(log, parameters)
+    summary.warnings += warnings
+    if out and gains:
+        write_text(out, format_parameters(parameters | gains, summary.body()))
+        summary.facts["wrote"] = str(out)
+    print(summary)
+    if out and not gains:
+        raise InputError("no usable gains meet the conditions, so no file is written")
 
 
 def geometry_of_bag(
@@ -33,8 +71,8 @@ def geometry_of_bag(
         pipeline = Pipeline(playback.parameters)
         for _ in playback.run(pipeline, progress):
             pass
-        pipeline.observer.verdict()
-        return pipeline.observer.geometry, bag.notes + warnings_of(pipeline)
+        pipeline.observer_status.verdict()
+        return pipeline.observer.images.geometry, bag.notes + warnings_of(pipeline)
 
 
 def geometry_of_path(
@@ -56,10 +94,11 @@ def geometry_of_path(
         for index in range(count + (end == waypoints[-1][0])):
             time = start + (end - start) * index / count - waypoints[0][0]
             position = so3.add(here, so3.scaled(so3.subtract(there, here), index / count))
-            offsets = [so3.subtract(point, position) for point in markers.values()]
+            offsets = [so3.subtract(marker.position, position) for marker in markers.values()]
             if min(map(so3.norm, offsets)) < MIN_DISTANCE:
                 raise InputError(f"{path} runs into a marker at {time:.2f} s")
-            log.add(time, set(markers), list(zip([*map(so3.unit, offsets), down], weights)))
+            terms: list[Direction] = list(zip([*map(so3.unit, offsets), down], weights))
+            log.add(time, set(markers), terms.copy)
     log.period = 0.0  # The camera's rate is not known here.
     return log
 
@@ -71,7 +110,10 @@ def certify(log: GeometryLog, parameters: Mapping[str, Any]) -> tuple[Summary, d
     facts = {"present gains": f"k_r = {settings.k_r:g}, k_gamma = {settings.k_gamma:g}"}
     facts["verdict"] = str(verdict)
     facts["degenerate"] = listed(f"{start:.1f} to {end:.1f} s" for start, end in log.degenerate)
-    summary = Summary("Theorem 1", facts)
+    outcome = "does not cover these gains here, which says nothing against the estimate"
+    summary = Summary("Theorem 1", facts, [], not verdict.reasons)
+    summary.verdict = f"the theorem {outcome if verdict.reasons else 'covers these gains here'}"
+    summary.next_step = "`so3-observer replay` shows how well they do"
     geometry = verdict.geometry
     if geometry is None:
         return summary, {}

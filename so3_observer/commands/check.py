@@ -1,26 +1,51 @@
 """Says whether a recording will work: its streams' timing, and the stages' own diagnostics."""
 
+from argparse import ArgumentParser, Namespace
 from collections import deque
 from collections.abc import Mapping
-from math import degrees
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 from ..bags.playback import Playback
 from ..bags.reader import Bag
-from ..reports.summary import Summary, warnings_of
+from ..reports.assessment import Assessment, assess, warnings_of
+from ..reports.timeline import Timeline
 from ..sensors.messages import SECOND, read_stamp
 from ..stages.pipeline import Pipeline
+from ..summary import Summary
+from .arguments import add_bag, add_parameters, command_line, parameters_of, shows_progress
 
-# Problems that the estimate rides out. Any other calls for a change, unless it is rare.
-HARMLESS = {
-    "outlier", "gravity_outlier", "acceleration", "camera_silent", "position_jump", "position_gap",
-    "position_missing", "position_too_new", "occluded", "unknown_marker", "duplicate_marker",
-    "imu_shared_stamp", "imu_frame_empty", "no_calibration",
-}  # fmt: skip
-NOISY_SIGHTINGS = 0.5  # degrees
 SHOWN = ("markers seen", "markers known", "markers unknown", "suspect markers", "mean acceleration")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_parameters(parser)
+    add_bag(parser)
+
+
+def run(arguments: Namespace) -> int:
+    summary, found = check(arguments.bag, parameters_of(arguments), shows_progress())
+    if summary.good:
+        words = ["replay", arguments.bag, "--out", "result"]
+    elif summary.facts.get("markers known") == "none" != summary.facts.get("markers seen"):
+        words = [
+            "survey",
+            arguments.bag,
+            "--size",
+            "METRES",
+            "--out",
+            "map.yaml",
+            "--calibrate",
+            "rig.yaml",
+        ]
+    else:
+        words = ["calibrate", arguments.bag, "--out", "rig.yaml"] * found.calls_for_calibration
+    summary.next_step = (
+        command_line(*words, like=arguments) if words else "mend that, and check again"
+    )
+    print(summary)
+    return 0 if summary.good else 1
 
 
 class _Timing:
@@ -48,42 +73,33 @@ class _Timing:
         )
 
 
-def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Summary, bool]:
-    """Return the findings, and whether the recording works as it is."""
+def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Summary, Assessment]:
     with Bag(path) as bag:
         playback = Playback(bag, parameters)
         pipeline = Pipeline(playback.parameters)
+        timeline = Timeline(pipeline.observer)
         timings = {topic: _Timing() for topic in playback.roles}
-        count = observed = 0
-        for _ in playback.run(pipeline, progress, lambda topic, *rest: timings[topic].add(*rest)):
-            count += 1
-            observed += pipeline.observer.filter.heading_observed
-    status = pipeline.status()
-    facts = {topic: f"{role}: {timings[topic]}" for topic, role in playback.roles.items()}
-    facts |= {name: status[name] for name in SHOWN if name in status}
-    facts["heading observed"] = f"{100 * observed / max(count, 1):.0f}% of the time"
-    warnings = bag.notes + warnings_of(pipeline)
-    causes = [cause for cause in pipeline.problems() if cause not in HARMLESS]
-    if observed:
-        facts["sighting noise"] = status["sighting noise"]
-        facts["theorem 1"] = status["theorem 1"]
-        if degrees(pipeline.observer.filter.gate.variance**0.5) > NOISY_SIGHTINGS:
-            causes.append("sighting noise")
-            warnings.append(
-                "the lines of sight fit poorly: unless the positions are that noisy, run "
-                "`so3-observer calibrate` for the mounting and the time offsets"
-            )
-    if not count:
-        facts["verdict"] = "gives no estimate"
-    elif not observed:
-        facts["verdict"] = "gives tilt only"
-        warnings += [
-            f"missing: {missing}"
-            for stage in (pipeline.observer, pipeline.reference)
-            if (missing := stage.waiting_for())
-        ]
+        estimates = playback.run(pipeline, progress, lambda topic, *rest: timings[topic].add(*rest))
+        count = sum(1 for _ in timeline.following(estimates))
+    found, status = assess(pipeline, timeline.heading_share, bag.notes), pipeline.status()
+    if found.has_heading:
+        verdict = f"needs attention: {found.cause}" if found.cause else "will work"
     else:
-        facts["verdict"] = f"needs attention: {', '.join(causes)}" if causes else "will work"
-    return Summary(f"Check of {path.resolve().name}", facts, warnings), bool(
-        observed and not causes
-    )
+        verdict = "gives tilt only" if count else "gives no estimate"
+    facts = {"verdict": verdict} | ({"cause": found.text} if found.text else {})
+    facts |= {topic: f"{role}: {timings[topic]}" for topic, role in playback.roles.items()}
+    facts |= {name: status[name] for name in SHOWN if name in status}
+    for name, record in pipeline.observer.filter.sources.items():
+        if record.used or record.rejected:
+            facts[f"source: {name}"] = f"used {record.used} times, rejected {record.rejected}"
+    facts["heading observed"] = f"{timeline.heading_share:.0%} of the time"
+    if pipeline.observer.health.counts["markers used"]:
+        facts |= {name: status[name] for name in ("position", "sighting noise")}
+    warnings = [
+        text
+        for text in bag.notes + warnings_of(pipeline)
+        if not (found.text and text.startswith(found.text))
+    ]
+    good = found.has_heading and not found.cause
+    title = f"Check of {path.resolve().name}"
+    return Summary(title, facts, warnings, good, f"the recording {verdict}"), found

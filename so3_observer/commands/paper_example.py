@@ -1,6 +1,6 @@
-"""Reproduces the paper: its numerical example, and its experiment in simulation."""
+"""Reproduces the paper's numerical example."""
 
-from math import pi
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import numpy as np
@@ -8,17 +8,27 @@ import numpy as np
 from ..files import staging
 from ..geometry import so3
 from ..parameters.stage_settings import PAPER
-from ..reports.page import write_report
 from ..reports.plots import example_figure
-from ..reports.summary import Summary, summarize
-from ..reports.trace import Trace
 from ..simulation import paper_example
-from ..stages.pipeline import Pipeline
-from .replay import write_estimates
+from ..summary import Summary
+from .arguments import add_folder
 
-ARTIFICIAL_BIAS = (0.1, 0.3, -0.2)
-FIRST_BIAS_ERROR = 1.69  # rad/s, as in the experiment
-FIRST_ANGLE = pi - 0.02  # gives |E_R| = 2.828; exactly pi can be an equilibrium
+CONVERGED = 1e-2  # of |E_R|
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_folder(parser)
+    for flag, name in (("--k-r", "k_r"), ("--k-gamma", "k_gamma")):
+        parser.add_argument(
+            flag, type=float, default=PAPER[name], metavar="X", help="default: %(default)s"
+        )
+    parser.add_argument(
+        "--step", type=float, default=1e-4, metavar="S", help="default: %(default)s"
+    )
+
+
+def run(arguments: Namespace) -> None:
+    print(run_example(arguments.out, arguments.k_r, arguments.k_gamma, arguments.step))
 
 
 def run_example(out: Path, k_r: float, k_gamma: float, step: float) -> Summary:
@@ -35,35 +45,6 @@ def run_example(out: Path, k_r: float, k_gamma: float, step: float) -> Summary:
         "gains by its formulas": "k_R = {:.3g}, k_gamma = {:.5g}".format(*designed),
         "errors at 10 s": "|E_R| = {:.2e}, |e_gamma| = {:.2e}".format(*rows[-1, 1:]),
     }
-    return Summary(title, facts)
-
-
-def run_experiment(out: Path, seed: int) -> Summary:
-    """Two markers, everything at 30 Hz, the artificial bias, and a start half a turn off."""
-    from ..simulation.scene import Scene, SceneSettings
-    from ..simulation.sensors import Sensors, feed
-
-    scene = SceneSettings(seed=seed, duration=30.0, imu_rate=30.0, gyro_bias=so3.ZERO)
-    sensors = Sensors(Scene(scene))
-    slant = so3.unit((1.0, -1.0, 1.0))
-    start = so3.multiply(sensors.truth(sensors.start_ns), so3.exp(so3.scaled(slant, FIRST_ANGLE)))
-    first_bias = so3.add(ARTIFICIAL_BIAS, so3.scaled(slant, FIRST_BIAS_ERROR))
-    pipeline = Pipeline(
-        PAPER
-        | {
-            "artificial_bias": ARTIFICIAL_BIAS,
-            "initial_attitude_xyzw": start,
-            "initial_bias": first_bias,
-        }
-    )
-    trace = Trace(sensors.truth, ARTIFICIAL_BIAS)
-    with staging(out) as scratch:
-        estimates = filter(None, (feed(pipeline, event) for event in sensors))
-        for estimate in write_estimates(estimates, scratch):
-            trace.add(estimate)
-        trace.finish()
-        summary = summarize("The paper's experiment, simulated", trace, pipeline, [])
-        first = np.subtract(so3.matrix(trace.points[0, 1:5]), so3.matrix(trace.points[0, 9:]))
-        summary.facts["initial |E_R|"] = f"{np.linalg.norm(first):.3f}"
-        write_report(scratch / "report.html", summary, trace)
-    return summary
+    good = bool(rows[-1, 1] < CONVERGED)
+    verdict = f"the errors {'have' if good else 'have not'} died away"
+    return Summary(title, facts, [], good, verdict, f"see errors.png and errors.csv in {out}")

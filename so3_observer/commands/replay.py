@@ -1,5 +1,6 @@
 """Runs the four stages over a bag, and writes what they would have published."""
 
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -16,15 +17,29 @@ from ..errors import InputError
 from ..files import staging
 from ..geometry.batch import Array
 from ..geometry.so3 import Floats
-from ..reports.summary import Summary, summarize, why_nothing
+from ..parameters.stage_settings import SPECS
+from ..reports.assessment import why_nothing
+from ..reports.run_summary import summarize
+from ..reports.timeline import Timeline
 from ..reports.trace import Trace, Truth
 from ..sensors.health import listed
 from ..sensors.messages import SECOND, Estimate
 from ..stages.observer_stage import ObserverStage
 from ..stages.pipeline import Pipeline
+from ..summary import Summary
+from .arguments import (
+    add_bag,
+    add_folder,
+    add_parameters,
+    command_line,
+    parameters_of,
+    path,
+    shows_progress,
+)
 
-CSV_HEADER = "stamp_ns,qx,qy,qz,qw,bias_x,bias_y,bias_z,sigma_x,sigma_y,sigma_z\n"
-QUATERNION, BIAS_AND_SIGMAS = "%.9f,%.9f,%.9f,%.9f", ",%.7f,%.7f,%.7f,%.6f,%.6f,%.6f\n"
+CSV_HEADER = "stamp_ns,qx,qy,qz,qw,bias_x,bias_y,bias_z,sigma_x,sigma_y,sigma_z,px,py,pz\n"
+QUATERNION, BIAS_AND_SIGMAS = "%.9f,%.9f,%.9f,%.9f", ",%.7f,%.7f,%.7f,%.6f,%.6f,%.6f,"
+POSITION = "%.5f,%.5f,%.5f"
 
 
 @dataclass(frozen=True)
@@ -35,6 +50,42 @@ class ReplayOptions:
     report: bool = True
     progress: bool = False
     inputs: tuple[Path | None, ...] = ()  # further files that must not be overwritten
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_parameters(parser)
+    add_bag(parser)
+    add_folder(parser)
+    add = parser.add_argument
+    add("--truth", type=path, metavar="FILE", help="the IMU's true pose as a TUM file")
+    add("--true-bias", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in rad/s, if known")
+    add("--detect", action="store_true", help="use the images, not recorded lines of sight")
+    add("--no-report", action="store_true", help="write no report.html")
+
+
+def run(arguments: Namespace) -> None:
+    bias, out = arguments.true_bias, arguments.out
+    options = ReplayOptions(
+        truth_file=arguments.truth,
+        true_bias=bias and SPECS["initial_bias"].convert("--true-bias", bias),
+        detect=arguments.detect,
+        report=not arguments.no_report,
+        progress=shows_progress(),
+        inputs=(arguments.params,),
+    )
+    summary = replay(arguments.bag, out, parameters_of(arguments), options)
+    summary.facts["wrote"] = (
+        f"estimate.csv, estimate.tum{', report.html' * options.report} in {out}"
+    )
+    if arguments.no_report and (out / "report.html").exists():
+        summary.warnings.append("the report.html there is from an earlier run")
+    if options.report:
+        summary.next_step = f"open {out / 'report.html'}"
+    elif summary.good:
+        summary.next_step = "`ros2 launch so3_observer observer.launch.py` with these parameters"
+    else:
+        summary.next_step = command_line("check", arguments.bag, like=arguments)
+    print(summary)
 
 
 def replay(
@@ -49,18 +100,22 @@ def replay(
             truth or partial(mocap_truth, pipeline.observer), options.true_bias, options.report
         )
         with staging(out, (options.truth_file, *options.inputs)) as scratch:
-            for estimate in write_estimates(playback.run(pipeline, options.progress), scratch):
+            timeline = Timeline(pipeline.observer)
+            estimates = timeline.following(playback.run(pipeline, options.progress))
+            for estimate in write_estimates(estimates, scratch):
                 trace.add(estimate)
             trace.finish()
             if trace.last is None:
                 raise InputError(why_nothing(pipeline, bag.notes))
             notes = [*bag.notes, *_truth_notes(trace, truth, pipeline)]
-            summary = summarize(f"Replay of {bag_path.resolve().name}", trace, pipeline, notes)
+            summary = summarize(
+                f"Replay of {bag_path.resolve().name}", trace, timeline, pipeline, notes
+            )
             summary.facts["topics"] = listed(playback.roles)
             if options.report:
                 from ..reports.page import write_report
 
-                write_report(scratch / "report.html", summary, trace)
+                write_report(scratch / "report.html", summary, trace, timeline, pipeline)
     return summary
 
 
@@ -78,9 +133,10 @@ def write_estimates(estimates: Iterable[Estimate], folder: Path) -> Iterator[Est
                 covariance, bias = estimate.covariance, estimate.bias
                 rest = BIAS_AND_SIGMAS % (*bias, *map(sqrt, map(abs, covariance[::4])))
             quat = QUATERNION % estimate.quat_xyzw
-            table.write(f"{estimate.stamp_ns},{quat}{rest}")
+            place = estimate.position and POSITION % tuple(estimate.position)
+            table.write(f"{estimate.stamp_ns},{quat}{rest}{place or 'nan,nan,nan'}\n")
             digits = str(estimate.stamp_ns).zfill(10 + (estimate.stamp_ns < 0))
-            tum.write(f"{digits[:-9]}.{digits[-9:]} 0 0 0 {quat.replace(',', ' ')}\n")
+            tum.write(f"{digits[:-9]}.{digits[-9:]},{place or '0,0,0'},{quat}\n".replace(",", " "))
             yield estimate
 
 

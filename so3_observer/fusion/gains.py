@@ -1,92 +1,45 @@
-"""The error covariance, and the two gains: the paper's constants or the Riccati equation's.
+"""The two gains. Either is a matrix L that estimates the state's error as L times a gradient."""
 
-The error state is (attitude error in the world frame, estimated less true bias). A set of
-directions gives R e_R = slope H x + noise, where H = [I, A] looks back to the measurement's time
-and A is the integral of R_world_imu since then. A gain L (6 x 3) estimates x as L R e_R.
-"""
-
-from math import pi
+from typing import Protocol
 
 import numpy as np
 
 from ..geometry import so3
 from ..geometry.batch import Array
-from ..geometry.so3 import Floats
-from ..paper.law import Symmetric, implicit_step
-
-UNKNOWN_ANGLE = pi * pi / 3.0  # the variance of an angle that could be anything
-_EYE6 = np.eye(6)
+from ..paper.law import implicit_step
+from .evidence import BIAS, Evidence
 
 
-def as_matrix(symmetric: Symmetric) -> Array:
-    xx, xy, xz, yy, yz, zz = symmetric
-    return np.array((xx, xy, xz, xy, yy, yz, xz, yz, zz)).reshape(3, 3)
+class Gain(Protocol):
+    def matrix(self, evidence: Evidence, observation: Array, covariance: Array) -> Array:
+        """Return L. `observation` leads from the state's error to the part that is measured."""
 
 
-def constant_gain(
-    slope: Symmetric, lag: Array, quat_world_imu: Floats, k_r: float, k_gamma: float, dt: float
-) -> Array:
-    """Return the paper's law as a gain: applied at the measurement's time, then carried forward."""
-    damping, attitude_gain, bias_gain = implicit_step(slope, k_r, k_gamma, dt)
-    W = as_matrix(damping)
-    x, y, z = so3.matrix(quat_world_imu)
-    to_bias = np.array(x + y + z).reshape(3, 3).T.dot(W * -bias_gain)
-    return np.concatenate((attitude_gain * W - lag.dot(to_bias), to_bias))
+class RiccatiGain:
+    """The gain of least variance: L = P H^T (I + information H P H^T)^-1."""
+
+    def matrix(self, evidence: Evidence, observation: Array, covariance: Array) -> Array:
+        cross = covariance.dot(observation.T)
+        innovation = evidence.information.dot(observation.dot(cross))
+        innovation.ravel()[:: len(innovation) + 1] += 1.0
+        return cross.dot(np.linalg.inv(innovation))
 
 
-class Covariance:
-    """The covariance of the error state under whichever gains are applied."""
+class ConstantGain:
+    """The paper's equations (21) and (22), at the measurement's time and then carried forward."""
 
-    def __init__(self, bias_variance: float) -> None:
-        self.matrix = np.diag([UNKNOWN_ANGLE] * 3 + [bias_variance] * 3)
-        self._transition = np.eye(6)
-        self._look_back = np.eye(3, 6)
+    def __init__(self, k_r: float, k_gamma: float) -> None:
+        self._k_r, self._k_gamma = k_r, k_gamma
 
-    def attitude(self) -> list[float]:
-        """Return the attitude's block by rows."""
-        x, y, z = self.matrix[:3, :3].tolist()
-        return x + y + z
-
-    def bias_variance(self) -> float:
-        """Return the largest variance of the bias on an axis."""
-        return float(self.matrix.diagonal()[3:].max())
-
-    def propagate(self, elapsed: Array, attitude_noise: float, bias_noise: float) -> None:
-        """P <- F P F^T + Q, where `elapsed` is the integral of R_world_imu over the step."""
-        self._transition[:3, 3:] = -elapsed
-        self.matrix = self._transition.dot(self.matrix).dot(self._transition.T)
-        diagonal = self.matrix.ravel()[::7]
-        diagonal += np.array((attitude_noise,) * 3 + (bias_noise,) * 3)
-        for axis, variance in enumerate(diagonal.tolist()[:3]):
-            if variance > UNKNOWN_ANGLE:
-                shrink = (UNKNOWN_ANGLE / variance) ** 0.5
-                self.matrix[axis] *= shrink
-                self.matrix[:, axis] *= shrink
-
-    def riccati_gain(self, slope: Array, lag: Array, variance: float) -> Array:
-        """L = P H^T (variance I + slope H P H^T)^-1, for noise of covariance variance slope."""
-        self._look_back[:, 3:] = lag
-        cross = self.matrix.dot(self._look_back.T)
-        (a, b, c), (d, e, f), (g, h, i) = slope.dot(self._look_back.dot(cross)).tolist()
-        a, e, i = a + variance, e + variance, i + variance
-        # The adjugate, written out: numpy.linalg takes several times as long on 3 x 3.
-        adjugate = (
-            *(e * i - f * h, c * h - b * i, b * f - c * e),
-            *(f * g - d * i, a * i - c * g, c * d - a * f),
-            *(d * h - e * g, b * g - a * h, a * e - b * d),
+    def matrix(self, evidence: Evidence, observation: Array, covariance: Array) -> Array:
+        scale = evidence.law_scale
+        (xx, xy, xz), (_, yy, yz), (_, _, zz) = (scale * evidence.information).tolist()
+        (xx, xy, xz, yy, yz, zz), attitude_gain, bias_gain = implicit_step(
+            (xx, xy, xz, yy, yz, zz), self._k_r, self._k_gamma, evidence.interval
         )
-        determinant = a * adjugate[0] + b * adjugate[3] + c * adjugate[6]
-        return cross.dot(np.array(adjugate).reshape(3, 3)) / determinant
-
-    def update(self, gain: Array, slope: Array, lag: Array, variance: float) -> None:
-        """Joseph's form, which holds for any gain: P <- (I - L S H) P (...)^T + L N L^T."""
-        self._look_back[:, 3:] = lag
-        response = gain.dot(slope)
-        remaining = _EYE6 - response.dot(self._look_back)
-        self.matrix = remaining.dot(self.matrix).dot(remaining.T) + variance * response.dot(gain.T)
-
-    def restart(self, tilt_variance: float, heading_variance: float, bias_variance: float) -> None:
-        """Forget the attitude's history, and doubt the bias by a further `bias_variance`."""
-        self.matrix[:3] = self.matrix[:, :3] = 0.0
-        variances = (tilt_variance, tilt_variance, heading_variance) + (bias_variance,) * 3
-        self.matrix += np.diag(variances)
+        x, y, z = so3.matrix(evidence.moment.quat_xyzw)
+        damping, R = np.array((xx, xy, xz, xy, yy, yz, xz, yz, zz, *x, *y, *z)).reshape(2, 3, 3)
+        to_bias = R.T.dot(damping) * (-bias_gain * scale)
+        # A bias that was wrong then has gone on turning the estimate since.
+        to_attitude = (attitude_gain * scale) * damping - observation[:, BIAS].dot(to_bias)
+        return np.concatenate((to_attitude, to_bias))

@@ -1,126 +1,192 @@
-"""The estimate with its history and covariance: how a correction from the past reaches it."""
+"""The attitude and the gyro bias with their covariance: how evidence from the past reaches them.
 
-from math import inf
+The state stands at the time of the newest measurement. The IMU's history carries it forward to the
+present for the output, and back for a measurement that is older still ("Late data" in
+docs/theory.md).
+"""
+
+from math import pi, radians
 
 import numpy as np
 
 from ..geometry import so3
 from ..geometry.batch import Array
-from ..geometry.so3 import Floats, Quaternion, Vector
-from ..paper.law import Direction, Observer, direction_error
-from ..parameters.filter_settings import FilterSettings
-from .gains import Covariance, as_matrix, constant_gain
-from .strapdown import Drift, Strapdown, bias_turn, since
+from ..geometry.so3 import Floats, Quaternion
+from .evidence import ATTITUDE, BIAS, HEADING, Evidence, Moment
+from .gains import Gain
+from .strapdown import RATE_NOISE, Integrals, Strapdown, between, bias_turn
 
-STILL = 0.9999  # the mean of the unit vertical in the IMU's frame when it varies by a degree
+UNKNOWN_ANGLE = pi * pi / 3.0  # rad^2; the variance of an angle that could be anything
+VERTICAL_MEMORY = 5.0  # s
+LEANING = radians(3.0)  # a vertical that scatters less may be the estimate's own wobble
 
 
-class State:
-    """An `Observer`, the gyro frame that its corrections leave alone, and its covariance."""
+class AttitudeState:
+    """`present` and `present_covariance` are the output, as of the last call of `refresh`."""
 
-    def __init__(self, settings: FilterSettings, bias: Floats) -> None:
-        self.settings = settings
-        self.observer = Observer(settings.k_r, settings.k_gamma, bias=bias)
-        self.covariance = Covariance(settings.initial_bias_sigma**2)
-        self.attitude_covariance = self.covariance.attitude()
-        self.quat_gyro_world = so3.IDENTITY
-        self._mean_down_imu: Vector | None = None
-        self.begin(-inf, so3.ZERO)
+    WORLD_PARTS: tuple[slice, ...] = (ATTITUDE,)
 
-    def begin(self, time: float, gyro: Floats) -> None:
-        """Start the history afresh, with no turn between the last sample and this one."""
-        self.time = self._covariance_time = time
-        self._gyro = gyro
-        self.strapdown = Strapdown(
-            time, so3.multiply(self.quat_gyro_world, self.observer.quat_xyzw)
-        )
-        self._drift = self.strapdown.drift_at(time)
-
-    def advance(self, time: float, gyro: Floats) -> None:
-        """Turn by the mean of this rate and the last: each is a sample at its own stamp."""
-        (x, y, z), (px, py, pz) = gyro, self._gyro
-        observer = self.observer
-        observer.propagate((0.5 * (x + px), 0.5 * (y + py), 0.5 * (z + pz)), time - self.time)
-        self.time, self._gyro = time, gyro
-        quat_gyro_imu = so3.multiply(self.quat_gyro_world, observer.quat_xyzw)
-        self.strapdown.append(time, quat_gyro_imu, observer.bias)
-
-    def catch_up(self) -> None:
-        """Bring the covariance to the present. Call this before `look_back` and `correct`."""
-        dt = self.time - self._covariance_time
-        if not dt > 0.0:
-            return
-        settings, bias = self.settings, self.observer.bias
-        previous, self._drift = self._drift, self.strapdown.drift_now(bias)
-        elapsed = self._in_world(since(previous, self._drift))
-        rate = so3.norm(so3.subtract(self._gyro, bias))
-        density = settings.gyro_noise**2 + (settings.gyro_scale_noise * rate) ** 2
-        self.covariance.propagate(elapsed, density * dt, settings.bias_noise**2 * dt)
-        self.attitude_covariance = self.covariance.attitude()
-        self._covariance_time = self.time
-
-    def look_back(self, drift: Drift) -> tuple[Quaternion, Array]:
-        """Return R_world_gyro for a vector of the past, and R_world_imu's integral since then."""
-        lag = since(drift, self._drift)
-        turn = bias_turn(lag, self.observer.bias)
-        return so3.multiply(so3.inverse(self.quat_gyro_world), turn), self._in_world(lag)
-
-    def correct(
-        self,
-        quat: Quaternion,
-        directions: list[Direction],
-        variance: float,
-        lag: Array,
-        constant: tuple[Quaternion, float] | None,
-        spare_heading: bool = False,
+    def __init__(
+        self, strapdown: Strapdown, quat_world_gyro: Quaternion, covariance: Array
     ) -> None:
-        """Correct with directions that `quat` turns into the world frame.
+        self.strapdown = strapdown
+        self.covariance = covariance
+        self._identity = np.eye(len(covariance))
+        self._quat_world_gyro = quat_world_gyro
+        self._mean_down: Floats = so3.ZERO
+        self._vertical_age = 0.0
+        self.time = strapdown.times[-1]
+        self._integrals = strapdown.integrals_now()
 
-        `variance` is their noise on each axis times their weight. `constant` holds the attitude
-        at their time and the interval that they stand for; without it the gain is Riccati's.
+    def stand_where(self, other: "AttitudeState") -> None:
+        """Take over the time and the attitude of a state on the same history."""
+        self.time, self._integrals = other.time, other._integrals
+        self._quat_world_gyro = other._quat_world_gyro
+
+    def advance(self, time: float) -> None:
+        """Move the state forward to `time`, unless it is there already."""
+        if time > self.time:
+            integrals = self.strapdown.integrals_at(time)
+            moment, self.covariance = self._predict(time, integrals)
+            self._move(moment, integrals)
+            self._limit_heading_variance()
+
+    def at(self, time: float, integrals: Integrals | None = None) -> Moment:
+        """Return the estimate at any time of the history.
+
+        A measurement that was smoothed over time gives `integrals` that were smoothed alike.
         """
-        error, slope = direction_error(quat, directions)
-        slope_matrix = as_matrix(slope)
-        if constant:
-            quat_then, dt = constant
-            gain = constant_gain(
-                slope, lag, quat_then, self.settings.k_r, self.settings.k_gamma, dt
-            )
-        else:
-            gain = self.covariance.riccati_gain(slope_matrix, lag, variance)
-            if spare_heading:
-                self._spare_heading(gain)
-        self.covariance.update(gain, slope_matrix, lag, variance)
-        self.attitude_covariance = self.covariance.attitude()
-        x, y, z, *bias_error = gain.dot(np.array(error)).tolist()
-        self.observer.bias = so3.subtract(self.observer.bias, bias_error)
-        self.turn(so3.exp((-x, -y, -z)))
+        if time == self.time and integrals is None:
+            quat = so3.multiply(self._quat_world_gyro, self.strapdown.quat_at(time))
+            return self._moment_here(Moment(time, self._quat_world_gyro, quat, self._identity, 0.0))
+        span = between(self._integrals, integrals or self.strapdown.integrals_at(time))
+        return self._moment(time, span)
 
-    def turn(self, turn_world: Quaternion) -> None:
-        """Turn the estimate, and leave the gyro frame where it is."""
-        self.observer.quat_xyzw = so3.normalize(so3.multiply(turn_world, self.observer.quat_xyzw))
-        self.quat_gyro_world = so3.normalize(
-            so3.multiply(self.quat_gyro_world, so3.inverse(turn_world))
+    def frame_at(self, integrals: Integrals) -> Quaternion:
+        """Return R_world_gyro for a vector that was put into the gyro frame at another time."""
+        return self._frame_after(between(self._integrals, integrals))
+
+    def refresh(self) -> None:
+        """Carry the state to the newest IMU sample."""
+        strapdown = self.strapdown
+        self.present, self.present_covariance = self._predict(
+            strapdown.times[-1], strapdown.integrals_now()
         )
 
-    def restart_covariance(self, tilt: float, heading: float, bias: float = 0.0) -> None:
-        self.covariance.restart(tilt, heading, bias)
-        self.attitude_covariance = self.covariance.attitude()
+    def correct(self, evidence: Evidence, gain: Gain) -> None:
+        """Joseph's form holds for any gain: P <- (I - L S H) P (I - L S H)^T + L S L^T."""
+        observation = evidence.moment.transition[evidence.part]
+        matrix = gain.matrix(evidence, observation, self.covariance)
+        if evidence.moves != "all":
+            matrix = self._restricted(matrix, evidence.moves)
+        response = matrix.dot(evidence.information)
+        remaining = self._identity - response.dot(observation)
+        self.covariance = remaining.dot(self.covariance).dot(remaining.T) + response.dot(matrix.T)
+        self._remove(matrix.dot(evidence.gradient).tolist())
 
-    def _in_world(self, integral: list[float]) -> Array:
-        (a, b, c), (d, e, f), (g, h, i) = so3.matrix(self.quat_gyro_world)
-        both = np.array((a, d, g, b, e, h, c, f, i, *integral[:9])).reshape(2, 3, 3)
-        return both[0].dot(both[1])
+    def follow_vertical(self, dt: float) -> None:
+        """Average where down is in the IMU's frame."""
+        self._vertical_age = min(self._vertical_age + dt, VERTICAL_MEMORY)
+        share = min(dt / self._vertical_age, 1.0)
+        change = so3.subtract(self._down(), self._mean_down)
+        self._mean_down = so3.add(self._mean_down, so3.scaled(change, share))
 
-    def _spare_heading(self, gain: Array) -> None:
-        """Keep gravity from moving the heading, or the bias about a vertical that stays put.
+    def turn(self, turn_world: Floats) -> None:
+        """Turn the estimate, and leave the gyro frame where it is."""
+        self._quat_world_gyro = so3.normalize(so3.multiply(turn_world, self._quat_world_gyro))
 
-        It says nothing of either, but a linearised filter would take its own corrections for
-        motion, and a steady turn would pass for bias.
+    def set_heading(self, change: float, variance: float) -> None:
+        """Turn about the vertical to a heading from a new source, which has that variance."""
+        self._shrink_heading(1.0)
+        turn = so3.exp((0.0, 0.0, change))
+        self.turn(turn)
+        rotation = self._identity.copy()
+        for part in self.WORLD_PARTS:
+            rotation[part, part] = so3.matrix(turn)
+        direction = self._heading_direction()
+        self.covariance = rotation.dot(self.covariance).dot(rotation.T)
+        self.covariance += variance * np.outer(direction, direction)
+
+    def forget(self, part: slice, variances: Floats | float) -> None:
+        """Give one part of the state new variances, and no ties to the others."""
+        self.covariance[part] = self.covariance[:, part] = 0.0
+        self.widen(part, variances)
+
+    def widen(self, part: slice, variances: Floats | float) -> None:
+        self.covariance[part, part] += np.eye(3) * variances
+
+    def _frame_after(self, span: Integrals) -> Quaternion:
+        return so3.turned(self._quat_world_gyro, *bias_turn(span, self.strapdown.bias))
+
+    def _moment_here(self, moment: Moment) -> Moment:
+        return moment
+
+    def _moment(self, time: float, span: Integrals) -> Moment:
+        """A bias error b turns the estimate by -A b, where A is the integral of R_world_imu."""
+        frame = self._frame_after(span)
+        x, y, z = so3.matrix(self._quat_world_gyro)
+        R_world_gyro, integral = np.array((*x, *y, *z, *span[:9])).reshape(2, 3, 3)
+        transition = self._identity.copy()
+        transition[ATTITUDE, BIAS] = -R_world_gyro.dot(integral)
+        quat = so3.multiply(frame, self.strapdown.quat_at(time))
+        return Moment(time, frame, quat, transition, abs(span[RATE_NOISE]))
+
+    def _predict(self, time: float, integrals: Integrals) -> tuple[Moment, Array]:
+        """Return the estimate at a later time, and its covariance F P F^T + Q."""
+        if time == self.time:
+            return self.at(time), self.covariance
+        span = between(self._integrals, integrals)
+        moment = self._moment(time, span)
+        covariance = moment.transition.dot(self.covariance).dot(moment.transition.T)
+        self._add_noise(covariance, moment, span)
+        return moment, covariance
+
+    def _add_noise(self, covariance: Array, moment: Moment, span: Integrals) -> None:
+        walk = self.strapdown.settings.bias_noise**2 * (moment.time - self.time)
+        diagonal = covariance.ravel()[:: len(covariance) + 1]
+        diagonal[:6] += (moment.turn_variance,) * 3 + (walk,) * 3
+
+    def _move(self, moment: Moment, integrals: Integrals) -> None:
+        self.time, self._integrals = moment.time, integrals
+        self._quat_world_gyro = moment.quat_world_gyro
+
+    def _remove(self, error: list[float]) -> None:
+        self.strapdown.set_bias(so3.subtract(self.strapdown.bias, error[BIAS]))
+        AttitudeState.turn(self, so3.exp(so3.scaled(error[ATTITUDE], -1.0)))
+
+    def _heading_direction(self) -> Array:
+        """Return the error that a turn of everything about the vertical makes, for one radian."""
+        return self._identity[HEADING]
+
+    def _restricted(self, gain: Array, moves: str) -> Array:
+        """Return a gain that moves only the "tilt", or only the "heading".
+
+        Gravity says nothing of the heading, nor of the bias about an axis that stays vertical. A
+        linearised filter would still move both, because it takes its own corrections for motion.
         """
-        gain[2] = 0.0
-        down = so3.rotate(so3.inverse(self.observer.quat_xyzw), so3.DOWN)
-        mean = self._mean_down_imu or down
-        self._mean_down_imu = so3.add(mean, so3.scaled(so3.subtract(down, mean), 0.04))
-        if so3.norm(self._mean_down_imu) > STILL:
-            gain[3:] -= np.outer(down, np.dot(down, gain[3:]))
+        heading = self._heading_direction()[:, None] * gain[HEADING]
+        if moves == "heading":
+            down = np.array(self._down())
+            heading[BIAS] = down[:, None] * down.dot(gain[BIAS])
+            return heading
+        # Unit vectors that scatter by an angle a have a mean of length 1 - a^2 / 2.
+        length = so3.norm(self._mean_down)
+        scatter = 2.0 * (1.0 - length)
+        hidden = 1.0 - min(max(scatter / LEANING**2 - 1.0, 0.0), 1.0)
+        down = np.array(self._mean_down) / (length or 1.0)
+        heading[BIAS] = hidden * down[:, None] * down.dot(gain[BIAS])
+        return gain - heading
+
+    def _down(self) -> so3.Vector:
+        return so3.rotate(so3.inverse(self.present.quat_xyzw), so3.DOWN)
+
+    def _limit_heading_variance(self) -> None:
+        variance = self.covariance[HEADING, HEADING]
+        if variance > UNKNOWN_ANGLE:
+            self._shrink_heading(1.0 - (UNKNOWN_ANGLE / variance) ** 0.5)
+
+    def _shrink_heading(self, share: float) -> None:
+        """Take a share of the heading's error out of the covariance, with all that it turns."""
+        shrink = self._identity.copy()
+        shrink[:, HEADING] -= share * self._heading_direction()
+        self.covariance = shrink.dot(self.covariance).dot(shrink.T)

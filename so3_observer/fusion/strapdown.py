@@ -1,87 +1,226 @@
-"""The recent attitude by the gyro alone, which relates a late measurement to the present.
+"""The recent motion by the IMU alone, which relates a late measurement to the present.
 
 The *gyro frame* is the world as the gyro keeps it: it drifts slowly, and no correction moves it.
+The equations are in docs/theory.md, under "Late data" and "Gaps".
 """
 
 from bisect import bisect_left
+from math import dist, inf, tanh
 from operator import sub
 
 from ..geometry import so3
-from ..geometry.so3 import Floats, Quaternion, Vector
+from ..geometry.so3 import Floats, Quaternion
+from ..parameters.filter_settings import FilterSettings
 
 HISTORY = 4.0  # s; positions at 1 Hz give references that are about this late
 MAX_SAMPLES = 40_000
-DRIFT_STEP = 0.04  # s between the nodes of the drift integral
+NODE_STEP = 0.04  # s between the stored values of the integrals, which change smoothly
+GAP = 0.03  # s; within a shorter step, the mean of its two ends is as good as a measurement
+SMOOTH_TIME = 0.05  # s; over shorter times, motion is smoother than a random walk
+UNREST_TIME = 2.0  # s over which the changes of rate and force are averaged
+LEAST_RATE_UNREST = 0.1  # (rad/s)^2 / s; even a rig at rest may be moved during a gap
+LEAST_FORCE_UNREST = 1.0  # (m/s^2)^2 / s, likewise
+RATE_MEMORY = 0.2
+TAILS = 2.0
+MAX_TRAVEL = 1e7  # m; the force's double integral starts afresh before it loses digits
 
-Drift = list[float]
-"""The integrals of R_gyro_imu (9 numbers by rows) and of R_gyro_imu bias (3) over time."""
+Integrals = list[float]
+"""Integrals over time of R_gyro_imu (9 numbers by rows), of R_gyro_imu times the bias in use (3),
+and of the noise densities of the rate and of the force."""
+
+RATE_NOISE, FORCE_NOISE, INTEGRALS = 12, 13, 14
 
 
 class Strapdown:
-    """A history of R_gyro_imu, with the integrals that tell how a new bias would change it."""
+    """A history of R_gyro_imu and of the specific force, from one IMU sample on."""
 
-    def __init__(self, time: float, quat_gyro_imu: Quaternion) -> None:
+    def __init__(
+        self, settings: FilterSettings, bias: Floats, time: float, gyro: Floats, quat: Quaternion
+    ) -> None:
+        self.settings = settings
+        self.bias = bias  # rad/s; change it through `set_bias`
+        self.gyro = gyro  # the newest rate
         self.times = [time]
-        self.quats = [quat_gyro_imu]
+        self.quats = [quat]
+        self._forces: list[Floats] = [so3.rotate(so3.inverse(quat), so3.UP_FORCE)]
+        self._force_time = -inf  # of the last force that was measured, not held
+        self._travel: list[tuple[float, ...]] = []  # filled only when somebody asks
         self._node_times = [time]
-        self._nodes: list[Drift] = [[0.0] * 12]
-        self._node_quat = quat_gyro_imu
+        self._nodes: list[Integrals] = [[0.0] * INTEGRALS]
+        self._node_sample = (quat, gyro, self._forces[0])
+        self._rate_unrest = self._force_unrest = 0.0
 
-    def append(self, time: float, quat_gyro_imu: Quaternion, bias: Vector) -> None:
-        times = self.times
-        times.append(time)
-        self.quats.append(quat_gyro_imu)
-        if time - self._node_times[-1] >= DRIFT_STEP:
-            self.drift_now(bias)
-        if time - times[0] > 1.5 * HISTORY or len(times) > MAX_SAMPLES:
-            self._forget(time - HISTORY)
+    def append(self, time: float, gyro: Floats, force: Floats | None) -> float:
+        """Take a sample; return the variance in rad^2 of the turn in the gap before it, if any."""
+        dt = time - self.times[-1]
+        # Each rate is a sample at its own stamp, so the step turns by the mean of its two ends.
+        (x, y, z), (px, py, pz), (bx, by, bz) = gyro, self.gyro, self.bias
+        if dt > GAP:
+            self.integrals_now()
+            (x, y, z), (px, py, pz) = self._rates_in_gap(dt, gyro)
+        self.quats.append(
+            so3.turned(
+                self.quats[-1],
+                (0.5 * (x + px) - bx) * dt,
+                (0.5 * (y + py) - by) * dt,
+                (0.5 * (z + pz) - bz) * dt,
+            )
+        )
+        self.times.append(time)
+        self.gyro = gyro
+        if force:
+            self._force_time = time
+        self._forces.append(force or self._forces[-1])
+        if dt > GAP:
+            return self._bridge(dt)
+        if time - self._node_times[-1] >= NODE_STEP:
+            self.integrals_now()
+        return 0.0
 
-    def drift_now(self, bias: Vector) -> Drift:
-        """Return the integrals up to the newest sample. Call this before the bias changes."""
-        dt = self.times[-1] - self._node_times[-1]
-        if dt > 0.0:
-            (ax, ay, az, aw), (bx, by, bz, bw) = self._node_quat, self.quats[-1]
-            sign = 1.0 if ax * bx + ay * by + az * bz + aw * bw >= 0.0 else -1.0
-            middle = so3.normalize((ax + sign * bx, ay + sign * by, az + sign * bz, aw + sign * bw))
-            x, y, z = so3.matrix(middle)
-            rates = x + y + z + so3.rotate(middle, bias)
-            self._nodes.append([old + dt * rate for old, rate in zip(self._nodes[-1], rates)])
-            self._node_times.append(self.times[-1])
-            self._node_quat = self.quats[-1]
+    def set_bias(self, bias: Floats) -> None:
+        self.integrals_now()
+        self.bias = bias
+
+    def integrals_now(self) -> Integrals:
+        """Return the integrals up to the newest sample."""
+        time = self.times[-1]
+        dt = time - self._node_times[-1]
+        if not dt > 0.0:
+            return self._nodes[-1]
+        settings, gyro, force = self.settings, self.gyro, self._forces[-1]
+        (ax, ay, az, aw), earlier_gyro, earlier_force = self._node_sample
+        bx, by, bz, bw = self.quats[-1]
+        sign = 1.0 if ax * bx + ay * by + az * bz + aw * bw >= 0.0 else -1.0
+        middle = so3.normalize((ax + sign * bx, ay + sign * by, az + sign * bz, aw + sign * bw))
+        x, y, z = so3.matrix(middle)
+        rate = dist(gyro, self.bias)
+        push = abs(so3.norm(force) - so3.GRAVITY)
+        densities = (
+            settings.gyro_noise**2 + (settings.gyro_scale_noise * rate) ** 2,
+            settings.acceleration_noise**2
+            + (settings.acceleration_scale_noise * push) ** 2
+            + (LEAST_FORCE_UNREST if time - self._force_time > SMOOTH_TIME else 0.0),
+        )
+        slopes = x + y + z + so3.rotate(middle, self.bias) + densities
+        self._nodes.append([old + dt * slope for old, slope in zip(self._nodes[-1], slopes)])
+        self._node_times.append(time)
+        self._node_sample = (self.quats[-1], gyro, force)
+        # A random walk of density q changes by 3 q dt in the mean square, over three axes.
+        kept = max(1.0 - dt / UNREST_TIME, 0.0)
+        gain = 1.0 / (3.0 * UNREST_TIME)
+        self._rate_unrest = kept * self._rate_unrest + gain * dist(gyro, earlier_gyro) ** 2
+        self._force_unrest = kept * self._force_unrest + gain * dist(force, earlier_force) ** 2
         return self._nodes[-1]
 
-    def drift_at(self, time: float) -> Drift:
-        """Return the integrals at a past time; `drift_now` brings them up to date."""
+    def integrals_at(self, time: float) -> Integrals:
+        if time > self._node_times[-1]:
+            self.integrals_now()
         before, after, fraction = _bracket(self._node_times, time)
+        if before == after:
+            return self._nodes[after]
         return [a + fraction * (b - a) for a, b in zip(self._nodes[before], self._nodes[after])]
 
     def quat_at(self, time: float) -> Quaternion:
-        index = bisect_left(self.times, time, 0, len(self.times) - 1)
-        if self.times[index] == time:  # The accelerometer shares the gyro's stamps.
-            return self.quats[index]
+        """Return R_gyro_imu."""
         before, after, fraction = _bracket(self.times, time)
+        if before == after:
+            return self.quats[after]
         return so3.slerp(self.quats[before], self.quats[after], fraction)
 
-    def _forget(self, oldest: float) -> None:
-        count = max(bisect_left(self.times, oldest), len(self.times) - MAX_SAMPLES // 2)
-        del self.times[:count], self.quats[:count]
-        count = max(bisect_left(self._node_times, self.times[0]) - 1, 0)
+    def mean_rate(self, start: float, end: float) -> so3.Vector:
+        """Return the gyro's mean reading between two times, with its bias."""
+        first, last = self.quat_at(start), self.quat_at(end)
+        turn = so3.log(so3.multiply(so3.inverse(first), last))
+        # The history was turned by the rate less the bias that was in use at the time.
+        removed = so3.subtract(self.integrals_at(end)[9:12], self.integrals_at(start)[9:12])
+        removed = so3.rotate(so3.inverse(so3.slerp(first, last, 0.5)), removed)
+        return so3.scaled(so3.add(turn, removed), 1.0 / (end - start))
+
+    def force_at(self, time: float) -> Floats | None:
+        """Return the next sample's specific force, unless the accelerometer is silent."""
+        return self._forces[_bracket(self.times, time)[1]] if time <= self._force_time else None
+
+    def travel_now(self) -> tuple[float, ...]:
+        """Return the force in the gyro frame (3), its integral (3) and its double integral (3)."""
+        travel, times = self._travel, self.times
+        if not travel:
+            travel.append(so3.rotate(self.quats[0], self._forces[0]) + so3.ZERO + so3.ZERO)
+        for index in range(len(travel), len(times)):
+            force = so3.rotate(self.quats[index], self._forces[index])
+            travel.append(_travelled(travel[-1], force, times[index] - times[index - 1]))
+        return travel[-1]
+
+    def travel_at(self, time: float) -> tuple[float, ...]:
+        self.travel_now()
+        before, after, fraction = _bracket(self.times, time)
+        start, end = self._travel[before], self._travel[after]
+        if before == after:
+            return end
+        force = [a + fraction * (b - a) for a, b in zip(start[:3], end)]
+        return _travelled(start, force, time - self.times[before])
+
+    def forget(self) -> None:
+        """Drop what is older than HISTORY. Values of `travel_at` from before this call are void."""
+        times = self.times
+        if times[-1] - times[0] < 1.5 * HISTORY and len(times) < MAX_SAMPLES:
+            return
+        count = max(bisect_left(times, times[-1] - HISTORY) - 1, len(times) - MAX_SAMPLES // 2)
+        del times[:count], self.quats[:count], self._forces[:count], self._travel[:count]
+        if self._travel and max(map(abs, self._travel[-1])) > MAX_TRAVEL:
+            self._travel.clear()
+        count = max(bisect_left(self._node_times, times[0]) - 1, 0)
         del self._node_times[:count], self._nodes[:count]
 
+    def _rates_in_gap(self, gap: float, gyro: Floats) -> list[Floats]:
+        """Return both ends' rates, drawn toward the recent mean: a long gap forgets its ends."""
+        earlier = max(self.times[-1] - UNREST_TIME, self.times[0])
+        half = gap / (2.0 * RATE_MEMORY)
+        kept, mean = tanh(half) / half, self.bias
+        if self.times[-1] - earlier > RATE_MEMORY:
+            mean = self.mean_rate(earlier, self.times[-1])
+        return [[m + kept * (r - m) for r, m in zip(end, mean)] for end in (gyro, self.gyro)]
 
-def since(then: Drift, now: Drift) -> Drift:
-    return list(map(sub, now, then))
+    def _bridge(self, gap: float) -> float:
+        """Add a gap's uncertainty: a random walk tied at both ends has q T^3 / 12 in its integral."""
+        node = self.integrals_now()
+        spread = TAILS * gap**3 / 12.0 * gap**2 / (gap**2 + SMOOTH_TIME**2)
+        turn_variance = spread * max(self._rate_unrest, LEAST_RATE_UNREST)
+        node[RATE_NOISE] += turn_variance
+        node[FORCE_NOISE] += spread * max(self._force_unrest, LEAST_FORCE_UNREST)
+        return turn_variance
 
 
-def bias_turn(lag: Floats, bias: Floats) -> Quaternion:
-    """Return the turn of an old gyro-frame vector, had `bias` been in use over the `lag` since."""
+def between(start: Integrals, end: Integrals) -> Integrals:
+    """Return the integrals from one time to another; they are negative if `end` is earlier."""
+    return list(map(sub, end, start))
+
+
+def bias_turn(span: Floats, bias: Floats) -> so3.Vector:
+    """Return how far the gyro frame would have turned over `span`, had `bias` been in use.
+
+    That is the integral of R_gyro_imu (the bias then in use - `bias`), as a rotation vector.
+    """
     x, y, z = bias
-    return so3.exp(
-        (
-            lag[0] * x + lag[1] * y + lag[2] * z - lag[9],
-            lag[3] * x + lag[4] * y + lag[5] * z - lag[10],
-            lag[6] * x + lag[7] * y + lag[8] * z - lag[11],
-        )
+    return (
+        span[9] - span[0] * x - span[1] * y - span[2] * z,
+        span[10] - span[3] * x - span[4] * y - span[5] * z,
+        span[11] - span[6] * x - span[7] * y - span[8] * z,
+    )
+
+
+def _travelled(start: Floats, force: Floats, dt: float) -> tuple[float, ...]:
+    """Integrate twice, exactly for a force that changes steadily from `start`'s to `force`."""
+    ax, ay, az, vx, vy, vz, px, py, pz = start
+    bx, by, bz = force
+    half, sixth = 0.5 * dt, dt * dt / 6.0
+    return (
+        *force,
+        vx + half * (ax + bx),
+        vy + half * (ay + by),
+        vz + half * (az + bz),
+        px + dt * vx + sixth * (ax + ax + bx),
+        py + dt * vy + sixth * (ay + ay + by),
+        pz + dt * vz + sixth * (az + az + bz),
     )
 
 

@@ -17,6 +17,7 @@ Pair = tuple[Floats, Floats]
 GRAVITY_TOLERANCE = radians(30.0)  # the accelerometer of a moving body is only a rough guide
 MIN_SEPARATION = radians(3.0)  # closer directions do not fix the turn about them
 MAX_HYPOTHESES = 8
+GRAVITY_WEIGHT = 0.01  # beside a marker's 1: it is ten times as noisy
 
 
 def wahba(directions: list[Direction]) -> Quaternion:
@@ -37,27 +38,30 @@ def agreeing(quat_xyzw: Floats, pairs: list[Pair], tolerance: float) -> list[Pai
 
 
 def consensus(
-    sightings: list[Pair], gravity: Pair | None, tolerance: float
+    markers: list[list[Pair]], gravity: Pair | None, tolerance: float
 ) -> tuple[Quaternion, int]:
-    """Return the rotation that most sightings agree with, and how many do.
+    """Return the rotation that most markers agree with, and how many do.
 
-    Each hypothesis comes from one sighting with gravity, or from two sightings. Gravity has a
-    veto, since two swapped markers fit each other perfectly upside down.
+    A marker has the direction of its centre, and may have a second one across its face. Each
+    hypothesis comes from one marker with gravity or with itself, or from two markers. Gravity has
+    a veto, since two swapped markers fit each other perfectly upside down.
     """
-    few = sightings[:MAX_HYPOTHESES]
-    hypotheses = [(gravity, sighting) for sighting in few] if gravity else []
+    centres = [pairs[0] for pairs in markers]
+    few = centres[:MAX_HYPOTHESES]
+    hypotheses = [(pairs[0], pairs[1]) for pairs in markers[:MAX_HYPOTHESES] if len(pairs) > 1]
+    hypotheses += [(centre, gravity) for centre in few] if gravity else []
     hypotheses += [(few[index - 1], few[index]) for index in range(len(few))]
     best: tuple[Quaternion, list[Pair]] = (so3.IDENTITY, [])
     for first, second in hypotheses:
         if so3.norm(so3.cross(first[0], second[0])) < MIN_SEPARATION:
             continue
         quat = wahba([(*first, 1.0), (*second, 1.0)])
-        inliers = agreeing(quat, sightings, tolerance)
+        inliers = agreeing(quat, centres, tolerance)
         vetoed = gravity is not None and not agreeing(quat, [gravity], GRAVITY_TOLERANCE)
         if len(inliers) > len(best[1]) and not vetoed:
             best = (quat, inliers)
     quat, inliers = best
     if len(inliers) >= 2:
         directions = [(*pair, 1.0) for pair in inliers]
-        quat = wahba([*directions, (*gravity, 0.01)] if gravity else directions)
+        quat = wahba([*directions, (*gravity, GRAVITY_WEIGHT)] if gravity else directions)
     return quat, len(inliers)

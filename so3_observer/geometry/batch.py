@@ -29,6 +29,14 @@ def matrix(quats_xyzw: Array) -> Array:
     return np.moveaxis(np.array(so3.matrix(_components(quats_xyzw))), (0, 1), (-2, -1))
 
 
+_HAT = np.array([np.cross(axis, -np.eye(3)).ravel() for axis in np.eye(3)])
+
+
+def hat(vectors: Array) -> Array:
+    """Return the matrices [v]x, for which [v]x w = v x w."""
+    return vectors.dot(_HAT).reshape(*vectors.shape, 3)
+
+
 def unit(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
@@ -68,3 +76,8 @@ def nearest_rotation(profiles: Array) -> Array:
     left, _, right = np.linalg.svd(profiles)
     left[..., 2] *= np.linalg.det(left @ right)[..., None]
     return left @ right
+
+
+def interpolate_vectors(times: Array, vectors: Array, at: Array) -> Array:
+    """Interpolate rows linearly; `at` is held within `times`."""
+    return np.column_stack([np.interp(at, times, column) for column in vectors.T])

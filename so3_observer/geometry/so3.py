@@ -5,7 +5,7 @@ overhead is ten times the arithmetic. `batch` has the array forms.
 """
 
 from collections.abc import Sequence
-from math import atan2, cos, sin, sqrt, tan
+from math import atan2, cos, hypot, sin, sqrt, tan
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
@@ -15,6 +15,7 @@ IDENTITY: Quaternion = (0.0, 0.0, 0.0, 1.0)
 ZERO: Vector = (0.0, 0.0, 0.0)
 DOWN: Vector = (0.0, 0.0, -1.0)
 GRAVITY = 9.80665  # m/s^2
+UP_FORCE: Vector = (0.0, 0.0, GRAVITY)  # what an accelerometer reads at rest, world frame
 
 
 def multiply(left: Floats, right: Floats) -> Quaternion:
@@ -38,6 +39,11 @@ def normalize(quat_xyzw: Floats) -> Quaternion:
     x, y, z, w = quat_xyzw
     scale = 1.0 / sqrt(x * x + y * y + z * z + w * w)
     return (x * scale, y * scale, z * scale, w * scale)
+
+
+def is_unit(quat_xyzw: Floats) -> bool:
+    """Return whether a quaternion is as near unit length as one typed with two digits."""
+    return 0.9 < sum(value * value for value in quat_xyzw) < 1.1
 
 
 def rotate(quat_xyzw: Floats, vector: Floats) -> Vector:
@@ -138,6 +144,17 @@ def between(source: Floats, target: Floats) -> Quaternion:
     return exp(scaled(axis, angle_between(source, target) / norm(axis)))
 
 
+def yaw(quat_xyzw: Floats) -> float:
+    """Return the part of a rotation that is about the world's z, in radians."""
+    _, _, z, w = quat_xyzw
+    return 2.0 * atan2(z, w) if w >= 0.0 else 2.0 * atan2(-z, -w)
+
+
+def times(rows: Floats, vector: Floats) -> Vector:
+    """Return M v, for a matrix of nine numbers by rows."""
+    return (dot(rows[:3], vector), dot(rows[3:6], vector), dot(rows[6:], vector))
+
+
 def dot(first: Floats, second: Floats) -> float:
     return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
 
@@ -162,8 +179,7 @@ def scaled(vector: Floats, factor: float) -> Vector:
 
 
 def norm(vector: Floats) -> float:
-    x, y, z = vector
-    return sqrt(x * x + y * y + z * z)
+    return hypot(*vector)
 
 
 def unit(vector: Floats) -> Vector:

@@ -1,46 +1,31 @@
-"""What the three launch files share."""
+"""Turns a Plan into the actions of the `launch` library."""
 
-import os
-import re
+import atexit
+import shutil
+import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ament_index_python.packages import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
+from launch.actions import (
+    DeclareLaunchArgument,
+    ExecuteProcess,
+    LogInfo,
+    OpaqueFunction,
+    Shutdown,
+    TimerAction,
+)
 from launch_ros.actions import Node
 
 from launch import LaunchDescription
 
-from ..errors import InputError
-from ..files import read_yaml
-from ..parameters.parameter_files import checked, read_parameters
-from ..parameters.stage_settings import SPECS, MarkerSettings, ObserverSettings, select
+from ..parameters.stage_settings import SPECS
+from .plan import PACKAGE, PARAMETER_ARGUMENTS, Plan, Process, after_exit
 
-PACKAGE = "so3_observer"
-PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
 SWITCH = ["true", "false"]
-PARAMETER_ARGUMENTS = (
-    "imu_topic",
-    "image_topic",
-    "camera_info_topic",
-    "line_of_sight_topic",
-    "pose_topic",
-    "marker_map",
-    "dictionary",
-    "world_frame",
-    "detect_markers",
-)
-OUTPUTS = (
-    "imu/data",
-    "imu/data_filtered",
-    "attitude",
-    "gyro_bias",
-    "gravity_direction",
-    "gravity_reference",
-    "reference_directions",
-    "/diagnostics",
-)
+DRAIN_TIME = 1.0  # s for the nodes and the recorder to take a bag's last messages
 
 
 def argument(name: str, default: str | None, description: str) -> DeclareLaunchArgument:
@@ -51,9 +36,12 @@ def argument(name: str, default: str | None, description: str) -> DeclareLaunchA
 
 
 def describe(
-    build: Callable[["Setup"], list[Any]], *arguments: Any, rviz: str = "false", inputs: bool = True
+    build: Callable[[Plan], list[Process]],
+    *arguments: Any,
+    rviz: str = "false",
+    inputs: bool = True,
 ) -> LaunchDescription:
-    """Return a launch description with the common arguments, and the actions from `build`."""
+    """Return a launch description with the common arguments, and the processes from `build`."""
     common = [
         argument("params_file", "", "A ROS parameter file for all four nodes."),
         argument("namespace", "", "The namespace of the nodes and their topics."),
@@ -67,118 +55,41 @@ def describe(
         argument(name, "", f"{SPECS[name].description} Sets the parameter of this name.")
         for name in (PARAMETER_ARGUMENTS if inputs else ())
     ]
-    start = OpaqueFunction(function=lambda context: build(Setup(context.launch_configurations)))
-    return LaunchDescription([*arguments, *common, start])
+    return LaunchDescription([*arguments, *common, OpaqueFunction(function=partial(_start, build))])
 
 
-class Setup:
-    """The launch arguments, and the parameters that they and the parameter file give.
+def _start(build: Callable[[Plan], list[Process]], context: Any) -> list[Any]:
+    scratch = Path(tempfile.mkdtemp(prefix=f"{PACKAGE}-"))
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    config = Path(get_package_share_directory(PACKAGE), "config")
+    plan = Plan(context.launch_configurations, config, scratch)
+    processes = build(plan)
+    running = {process.role for process in processes}
+    has_player = "player" in running
 
-    The file is read here and not by each node, so that it is as forgiving as in replay, and so
-    that a mistake stops the launch with one message.
-    """
+    def on_exit(role: str, event: Any, context: Any) -> list[Any]:
+        running.discard(role)
+        if context.is_shutdown:
+            return []
+        playing = "player" in running or not has_player
+        text, ends = after_exit(role, event.returncode, "rviz" in running, playing)
+        actions = [LogInfo(msg=text)] if text else []
+        return [*actions, TimerAction(period=DRAIN_TIME, actions=[Shutdown()])] if ends else actions
 
-    def __init__(self, arguments: dict[str, str]) -> None:
-        self.arguments = arguments
-        self.namespace = "/" + arguments["namespace"].strip("/")
-        path = arguments["params_file"]
-        self.parameters = read_parameters(path, self.namespace) if path else {}
-        for name in PARAMETER_ARGUMENTS:
-            if arguments.get(name):
-                self.parameters[name] = checked(name, arguments[name])
-        if self.is_set("use_sim_time"):
-            self.parameters["use_sim_time"] = True
-
-    def is_set(self, name: str) -> bool:
-        return self.arguments.get(name) == "true"
-
-    def resolve(self, topic: str) -> str:
-        return topic if topic.startswith("/") else f"{self.namespace.rstrip('/')}/{topic}"
-
-    def node(self, executable: str, parameters: dict[str, Any]) -> Node:
-        # ROS refuses an empty list, and it is the default wherever it is allowed.
-        values = {name: value for name, value in parameters.items() if value != ()}
-        return Node(
-            package=PACKAGE,
-            executable=executable,
-            namespace=self.namespace,
-            parameters=[values] if values else None,
-            additional_env=transport_environment(),
-            output="screen",
-        )
-
-    def actions(self) -> list[Any]:
-        """Return the nodes, and rviz and the recorder if they are asked for."""
-        executables = ["gravity_node", "reference_node", "observer_node"]
-        if select(MarkerSettings, self.parameters).detect_markers:
-            executables.append("marker_node")
-        if self.is_set("one_process"):
-            executables = ["all_nodes"]
-        settings = select(ObserverSettings, self.parameters)
-        actions = [self.node(executable, self.parameters) for executable in executables]
-        if self.is_set("rviz"):
-            actions.append(
-                Node(
-                    package="rviz2",
-                    executable="rviz2",
-                    namespace=self.namespace,
-                    arguments=["-d", config_file("observer.rviz"), "-f", settings.world_frame],
-                    parameters=[{"use_sim_time": self.parameters.get("use_sim_time", False)}],
-                )
-            )
-        if self.arguments["record"]:
-            actions.append(ExecuteProcess(cmd=self.record_command(), output="screen"))
-        return actions
-
-    def record_command(self) -> list[str]:
-        settings = select(ObserverSettings, self.parameters)
-        inputs = [settings.imu_topic, settings.line_of_sight_topic, *settings.pose_sources()]
-        topics = map(self.resolve, [*inputs, "/tf", "/tf_static", *OUTPUTS])
-        # A regular expression is the one way to name topics that every distribution takes.
-        pattern = f"^({'|'.join(map(re.escape, topics))})$"
-        return ["ros2", "bag", "record", "--output", self.arguments["record"], "--regex", pattern]
-
-    def prepare_playback(self) -> list[str]:
-        """Set the parameters for a bag, and return the command that plays it."""
-        bag = Path(self.arguments["bag"]).expanduser()
-        if not bag.exists():
-            raise InputError(f"{bag} does not exist")
-        settings = select(ObserverSettings, self.parameters)
-        sightings = self.resolve(settings.line_of_sight_topic)
-        self.parameters["use_sim_time"] = True
-        self.parameters.setdefault("detect_markers", sightings not in _recorded_topics(bag))
-        # The bag's /tf may hold the frame of an earlier run, and a saved bias is the robot's.
-        frame = settings.estimate_frame or self.resolve("so3_estimate").lstrip("/")
-        self.parameters |= {"estimate_frame": f"{frame}_playback", "bias_file": ""}
-        ours = [*OUTPUTS, "markers", "debug_image", "/clock"]
-        ours += [sightings] * self.parameters["detect_markers"]
-        moved = sorted(set(map(self.resolve, ours)) - {self.resolve(settings.imu_topic)})
-        return [
-            *("ros2", "bag", "play", str(bag), "--clock", "100", "--delay", "3"),
-            *("--rate", self.arguments["rate"], *["--loop"] * self.is_set("loop")),
-            *("--qos-profile-overrides-path", config_file("playback_qos.yaml")),
-            *("--remap", *(f"{topic}:=/recorded{topic}" for topic in moved)),
-        ]
+    return [_action(item, plan.namespace, partial(on_exit, item.role)) for item in processes]
 
 
-def config_file(name: str) -> str:
-    return os.path.join(get_package_share_directory(PACKAGE), "config", name)
-
-
-def transport_environment() -> dict[str, str]:
-    """Return the Fast DDS profile for large images, unless the user has one."""
-    if any(name in os.environ for name in PROFILE_VARIABLES):
-        return {}
-    local = os.environ.get("ROS_LOCALHOST_ONLY") == "1"
-    local |= os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") in ("LOCALHOST", "OFF")
-    profile = config_file("fastdds_localhost.xml" if local else "fastdds.xml")
-    return dict.fromkeys(PROFILE_VARIABLES, profile)
-
-
-def _recorded_topics(bag: Path) -> set[str]:
-    try:
-        metadata = read_yaml((bag if bag.is_dir() else bag.parent) / "metadata.yaml")
-        topics = metadata["rosbag2_bagfile_information"]["topics_with_message_count"]
-        return {topic["topic_metadata"]["name"] for topic in topics if topic["message_count"]}
-    except (InputError, KeyError, TypeError):
-        return set()
+def _action(process: Process, namespace: str, on_exit: Callable[..., list[Any]]) -> Any:
+    common = {"additional_env": process.environment, "output": "screen", "on_exit": on_exit}
+    if not process.package:
+        return ExecuteProcess(cmd=process.command, name=process.role, **common)
+    return Node(
+        package=process.package,
+        executable=process.command[0],
+        arguments=process.command[1:],
+        name=process.name,
+        namespace=namespace,
+        parameters=[process.parameters] if process.parameters else None,
+        remappings=process.remappings or None,
+        **common,
+    )

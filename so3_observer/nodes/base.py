@@ -1,27 +1,30 @@
-"""What every node shares: parameters from a Settings class, QoS, and steady timers."""
+"""What every node shares: parameters, QoS, timers, and the order in which inputs are taken.
 
+A node wakes on one *leading* input. The others are polled, and never run ahead of it.
+"""
+
+import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib import import_module
+from math import inf
 from typing import Any
 
-from rcl_interfaces.msg import (
-    FloatingPointRange,
-    IntegerRange,
-    ParameterDescriptor,
-    SetParametersResult,
-)
-from rclpy.callback_groups import CallbackGroup
-from rclpy.clock import Clock, ClockType
+from rcl_interfaces.msg import SetParametersResult
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.qos_overriding_options import QoSOverridingOptions
+from rclpy.subscription import Subscription
 
 from ..errors import InputError
-from ..files import suggestion
-from ..parameters.definition import Settings, Spec
-from ..parameters.parameter_files import ROS_OWN
-from ..parameters.stage_settings import SPECS
+from ..parameters.definition import Settings
+from ..sensors.health import Health
+from ..sensors.messages import SECOND, ImuSample
+from . import parameters
+from .ports import Input, Output, stamp_of
 
 try:
     from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
@@ -29,48 +32,45 @@ except ImportError:  # Humble
     from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks
 
 DEPTH = 2000  # two seconds of a fast IMU
-MAX_DRAIN = 32
+MAX_BURST = 64  # leading messages between looks at the timers
+POLL_STEP = SECOND // 70  # of the leading input's stamps, between polls of the others
+TYPE_PERIOD = 2.0  # s between looks at the types of the inputs
+IDLE_POLL = 0.05  # s between polls while the leading input is silent
 
 
-class _NeverWoken(CallbackGroup):
-    """The executor does not wait on a subscription in this group."""
+class _NotByTheExecutor(ReentrantCallbackGroup):
+    """The executor leaves the subscriptions of this group to us, and serves their QoS events."""
 
     def can_execute(self, entity: Any) -> bool:
-        return False
+        return not isinstance(entity, Subscription)
 
-    def beginning_execution(self, entity: Any) -> bool:
-        return False
 
-    def ending_execution(self, entity: Any) -> None:
-        pass
+@dataclass
+class Timer:
+    period: float
+    callback: Callable[[], object]
+    due: float
 
 
 class BaseNode(Node):
     is_heavy = False  # whether its callbacks take long enough to delay another node's
+    polls_first = False  # whether a leading message needs the other inputs up to its own time
 
     def __init__(self, name: str, group: type[Settings]) -> None:
         super().__init__(name)
-        self.on_finished: Callable[[], None] = lambda: None
-        self._never = _NeverWoken()
-        self._polled: list[tuple[Any, Callable[[Any], object]]] = []
+        self.finished = False
+        self.leader: Input | None = None
+        self.next_time = inf  # of the next timer, by time.monotonic
+        self.stamp_ns = 0  # of the newest leading message
+        self.jump_time = -inf  # when those stamps last jumped, as at a seek
+        self.worst_lag_ns = 0  # that a leading message has waited; its reader resets it
+        self._group = _NotByTheExecutor()
+        self._polled: list[Input] = []
+        self._own_timers: list[Timer] = []
+        self._polled_ns, self._poll_time = 0, -inf
         # rclpy has no public way to see an override before its name is declared.
         self.overrides = {key: item.value for key, item in self._parameter_overrides.items()}
-        specs = group.specs()
-        for key in self.overrides:
-            if key not in specs and key not in SPECS and not key.startswith(ROS_OWN):
-                self.get_logger().warning(
-                    f"there is no parameter {key!r}{suggestion(key, SPECS | specs)}"
-                )
-        given = {
-            key: value
-            for key, value in self.overrides.items()
-            if key in specs and value is not None
-        }
-        self.settings: Any = group(**given)
-        for key, spec in specs.items():
-            value = getattr(self.settings, key)
-            value = list(value) if isinstance(value, tuple) else value
-            self.declare_parameter(key, value, _descriptor(spec), ignore_override=True)
+        self.settings: Any = parameters.declare(self, group, self.overrides)
         self.add_on_set_parameters_callback(self._on_parameters)
 
     def retune(self) -> None:
@@ -79,61 +79,127 @@ class BaseNode(Node):
     def close(self) -> None:
         self.destroy_node()
 
-    def every(self, period: float, callback: Callable[[], None]) -> Any:
-        """Call back by the steady clock, which runs on while a bag is paused."""
-        return self.create_timer(period, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+    def turn(self) -> None:
+        """Handle what has come, and what is due."""
+        leader, emptied_ns = self.leader, 0
+        for _ in range(MAX_BURST):
+            before_ns = time.time_ns()
+            if leader is None or (item := leader.take()) is None:
+                emptied_ns = before_ns
+                break
+            self._lead(leader, item, before_ns)
+            if self.is_heavy:
+                break
+        now = time.monotonic()
+        if emptied_ns and now - self._poll_time > IDLE_POLL:
+            self._poll(emptied_ns)
+        if now >= self.next_time:
+            for timer in self._own_timers:
+                if now >= timer.due:
+                    timer.due = max(timer.due + timer.period, now)
+                    timer.callback()
+            self.next_time = min(timer.due for timer in self._own_timers)
 
-    def advertise(self, type_: Any, topic: str, depth: int = 200, latched: bool = False) -> Any:
+    def every(self, period: float, callback: Callable[[], object]) -> None:
+        """Call back by the steady clock, which runs on while a bag is paused."""
+        self._own_timers.append(Timer(period, callback, time.monotonic() + period))
+        self.next_time = min(self.next_time, self._own_timers[-1].due)
+
+    @property
+    def on_simulated_time(self) -> bool:
+        return self.get_clock().ros_time_is_active
+
+    def now_ns(self) -> int:
+        """Return ROS time. /clock is read only here, since little depends on it."""
+        if self.on_simulated_time:
+            for subscription in self.subscriptions:
+                if subscription.topic_name.endswith("/clock"):
+                    Input(subscription, subscription.callback).catch_up(2**63, 0)
+        return self.get_clock().now().nanoseconds
+
+    def with_arrival(self, sample: ImuSample) -> ImuSample:
+        """Add the time of reception to the leading input's sample, if that is its stamp."""
+        if self.settings.imu_stamps != "arrival" or self.leader is None:
+            return sample
+        arrival_ns = self.now_ns() if self.on_simulated_time else self.leader.received_ns
+        return sample._replace(arrival_ns=arrival_ns)
+
+    def advertise(self, type_: Any, topic: str, depth: int = 200, latched: bool = False) -> Output:
         """Publish reliably, which suits every subscriber."""
         durability = DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
         qos = QoSProfile(depth=depth, durability=durability)
         options = QoSOverridingOptions.with_default_policies()
         events = PublisherEventCallbacks(use_default_callbacks=self._has_own_qos(topic))
-        return self.create_publisher(
-            type_, topic, qos, qos_overriding_options=options, event_callbacks=events
+        return Output(
+            self.create_publisher(
+                type_, topic, qos, qos_overriding_options=options, event_callbacks=events
+            )
         )
 
     def subscribe(
         self,
         type_: Any,
         topic: str,
-        callback: Callable[[Any], object],
+        handle: Callable[[Any], object],
         qos: QoSProfile | None = None,
-        polled: bool = False,
-    ) -> Any:
-        """Subscribe; by default best effort, which suits every publisher, and overridable.
-
-        A turn of rclpy's executor costs several times more than a message. So a backlog is taken
-        in one turn, and a `polled` topic does not wake the node at all: `poll` takes its messages.
-        """
-
-        def drain(message: Any) -> None:
-            callback(message)
-            _take(subscription, callback, MAX_DRAIN)
-
-        events = SubscriptionEventCallbacks(use_default_callbacks=self._has_own_qos(topic))
-        extra: dict[str, Any] = {
-            "callback_group": self._never if polled else None,
-            "event_callbacks": events,
-        }
+        leads: bool = False,
+        readers: Any = None,
+    ) -> Input:
+        """Subscribe; by default best effort, which suits every publisher, and overridable."""
+        events = SubscriptionEventCallbacks(
+            use_default_callbacks=self._has_own_qos(topic) and not qos
+        )
+        extra: dict[str, Any] = {"callback_group": self._group, "event_callbacks": events}
         if qos is None:
             qos = QoSProfile(depth=DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
             extra["qos_overriding_options"] = QoSOverridingOptions.with_default_policies()
-        handler = drain if qos.depth > 1 else callback
-        subscription = self.create_subscription(type_, topic, handler, qos, **extra)
-        if polled:
-            self._polled.append((subscription, callback))
-        return subscription
+        subscription = self.create_subscription(type_, topic, lambda _: None, qos, **extra)
+        port = Input(subscription, handle, readers)
+        if leads:
+            self.leader = port
+        else:
+            self._polled = [*self._polled, port]
+        return port
 
-    def subscribe_latched(self, type_: Any, topic: str, callback: Callable[[Any], object]) -> None:
-        """Hear what was latched before the start, and also a publisher that does not latch."""
-        self.subscribe(type_, topic, callback)
-        latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self.subscribe(type_, topic, callback, latched)
+    def unsubscribe(self, port: Input) -> None:
+        self._polled = [other for other in self._polled if other is not port]
+        if port is self.leader:
+            self.leader = None
+        self.destroy_subscription(port.subscription)
 
-    def poll(self) -> None:
-        for subscription, callback in self._polled:
-            _take(subscription, callback, DEPTH)
+    def subscribe_latched(self, type_: Any, topic: str, handle: Callable[[Any], object]) -> None:
+        """Hear a publisher that does not latch, and also what one latched before the start.
+
+        The second subscription waits until one latches, since others would log a QoS clash.
+        """
+        self.subscribe(type_, topic, handle)
+        latched: list[Input] = []
+
+        def look() -> None:
+            if not latched and any(
+                offer.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL
+                for offer in self.offers(topic)
+            ):
+                qos = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+                latched.append(self.subscribe(type_, topic, handle, qos))
+
+        self.every(0.1, look)
+
+    def watch_type(self, topic: str, accepted: tuple[str, ...], health: Health) -> None:
+        """Warn while a topic's publishers all have another type, which DDS passes over in silence."""
+
+        def look() -> None:
+            found = sorted({offer.topic_type for offer in self.offers(topic)})
+            try:
+                if found and not set(found) & set(accepted):
+                    require_type(topic, found[0], accepted)
+            except InputError as error:
+                health.warn("topic_type", str(error))
+
+        self.every(TYPE_PERIOD, look)
+
+    def offers(self, topic: str) -> list[Any]:
+        return self.get_publishers_info_by_topic(topic)
 
     def resolve(self, topic: str) -> str:
         try:
@@ -141,15 +207,37 @@ class BaseNode(Node):
         except (InvalidTopicNameException, RuntimeError, ValueError):
             raise InputError(f"{topic!r} is not a valid topic name") from None
 
+    def output_topic(self, topic: str, *inputs: str) -> str:
+        """Return an output's topic, moved aside if it is also an input."""
+        taken = self.resolve(topic) in map(self.resolve, inputs)
+        return f"{topic}_filtered" if taken else topic
+
+    def _lead(self, leader: Input, item: Any, now_ns: int) -> None:
+        stamp_ns = stamp_of(item)
+        if self.stamp_ns and not -SECOND // 2 < stamp_ns - self.stamp_ns < 2 * SECOND:
+            self.jump_time = time.monotonic()
+        self.stamp_ns = stamp_ns
+        if now_ns - leader.received_ns > self.worst_lag_ns:
+            self.worst_lag_ns = now_ns - leader.received_ns
+        if self.polls_first:
+            self._poll(leader.received_ns)
+        leader.handle(item)
+        # The other inputs can change only the next output, so they wait until this one is out.
+        if not (self.polls_first or 0 < stamp_ns - self._polled_ns < POLL_STEP):
+            self._poll(leader.received_ns)
+
+    def _poll(self, received_ns: int) -> None:
+        self._polled_ns, self._poll_time = self.stamp_ns, time.monotonic()
+        for port in self._polled:
+            port.catch_up(received_ns, self.stamp_ns)
+
     def _has_own_qos(self, topic: str) -> bool:
-        """Only then can QoS clash. rclpy's watchers for that slow every turn of the executor."""
+        """Only then can QoS clash, and only then are rclpy's watchers for that worth their cost."""
         prefix = f"qos_overrides.{self.resolve(topic)}."
         return any(key.startswith(prefix) for key in self.overrides)
 
-    def _on_parameters(self, parameters: list[Any]) -> SetParametersResult:
-        changes = {
-            item.name: item.value for item in parameters if item.name in self.settings.specs()
-        }
+    def _on_parameters(self, changed: list[Any]) -> SetParametersResult:
+        changes = {item.name: item.value for item in changed if item.name in self.settings.specs()}
         try:
             self.settings = replace(self.settings, **changes)
         except InputError as error:
@@ -159,28 +247,16 @@ class BaseNode(Node):
         return SetParametersResult(successful=True)
 
 
-def _take(subscription: Any, callback: Callable[[Any], object], most: int) -> None:
-    """Take waiting messages with the call that the executor makes, on every distribution."""
-    for _ in range(most):
-        with subscription.handle:
-            taken = subscription.handle.take_message(subscription.msg_type, False)
-        if taken is None:
-            break
-        callback(taken[0])
+@cache
+def message_class(type_name: str) -> Any:
+    """Import a message type by its name, so that a package is needed only if it is used."""
+    package, _, name = type_name.split("/")
+    try:
+        return getattr(import_module(f"{package}.msg"), name)
+    except ImportError:
+        raise InputError(f"{type_name} needs the ROS package {package}; install it") from None
 
 
-def _descriptor(spec: Spec) -> ParameterDescriptor:
-    # Dynamic typing lets an integer stand for a float; `Spec` does the checking.
-    descriptor = ParameterDescriptor(
-        description=spec.description + (f" Unit: {spec.unit}." if spec.unit else ""),
-        additional_constraints=f"one of {', '.join(spec.choices)}" if spec.choices else "",
-        read_only=not spec.live,
-        dynamic_typing=True,
-    )
-    if spec.limits and isinstance(spec.default, float):
-        low, high = spec.limits
-        descriptor.floating_point_range = [FloatingPointRange(from_value=low, to_value=high)]
-    elif spec.limits and isinstance(spec.default, int):
-        low, high = spec.limits
-        descriptor.integer_range = [IntegerRange(from_value=low, to_value=high, step=1)]
-    return descriptor
+def require_type(topic: str, found: str, accepted: tuple[str, ...]) -> None:
+    if found not in accepted:
+        raise InputError(f"{topic} is {found}, not one of {', '.join(accepted)}")

@@ -1,94 +1,171 @@
-"""The MarkerArray for rviz."""
+"""What rviz shows: the estimate, its path and uncertainty, the markers, the rays and a status."""
 
+import itertools
+import textwrap
+from collections import deque
 from contextlib import suppress
+from math import cos, degrees, pi, sin
 
-from geometry_msgs.msg import Point
-from std_msgs.msg import ColorRGBA
-from visualization_msgs.msg import Marker, MarkerArray
+import numpy as np
+from visualization_msgs.msg import Marker
 
+from ..fusion.evidence import POSITION
 from ..geometry import so3
+from ..geometry.poses import compose
+from ..geometry.scene_view import SceneView
 from ..geometry.so3 import Floats
+from ..sensors.messages import Estimate
 from ..sensors.transforms import TransformError
 from ..stages.observer_stage import ObserverStage
 from . import euler
+from .shapes import Shape
 
-AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))  # also their colours
-WHITE, ORANGE, BLUE, MAGENTA = (1.0, 1.0, 1.0), (1.0, 0.6, 0.0), (0.3, 0.7, 1.0), (1.0, 0.2, 1.0)
-MAX_DRAWN = 100  # markers
-Segment = tuple[Floats, Floats, Floats]
-"""(start, end, colour)"""
-
-
-def draw(stage: ObserverStage, message: str) -> MarkerArray:
-    positions, filter_ = stage.positions, stage.filter
-    origin: Floats = so3.ZERO
-    with suppress(TransformError):
-        origin = positions.imu(None)
-    points: dict[int, Floats] = {}
-    for id_ in positions.known_markers()[:MAX_DRAWN]:
-        with suppress(TransformError):
-            points[id_] = positions.marker(id_, None)
-    sheet = _Sheet(positions.world, so3.inverse(positions.quat_up_world))
-
-    def ray(direction: Floats, length: float, colour: Floats) -> Segment:
-        return origin, so3.add(origin, so3.scaled(direction, length)), colour
-
-    def axes(quat: Floats, length: float) -> list[Segment]:
-        return [ray(so3.rotate(quat, axis), length, axis) for axis in AXES]
-
-    quat = filter_.quat_xyzw
-    sheet.lines("estimate", 0.025, axes(quat, 0.3) if filter_.initialized else [])
-    truth = positions.attitude(stage.truth_frame, None)
-    sheet.lines("mocap", 0.008, axes(truth, 0.45) if truth else [])
-    sheet.lines("bias", 0.012, [ray(so3.rotate(quat, filter_.bias), 1.0, MAGENTA)])
-    references, measurements = [], []
-    for id_, reference, measured in stage.sightings_in_world():
-        length = so3.norm(so3.subtract(points[id_], origin)) if id_ in points else 1.0
-        references.append(ray(reference, length, BLUE))
-        measurements.append(ray(measured, length, ORANGE))
-    sheet.lines("reference rays", 0.005, references)
-    sheet.lines("measured rays", 0.005, measurements)
-    suspects = stage.suspects()
-    for id_, point in points.items():
-        sheet.add("markers", Marker.SPHERE, point, 0.08, AXES[0] if id_ in suspects else WHITE)
-        sheet.add(
-            "marker ids", Marker.TEXT_VIEW_FACING, so3.add(point, (0, 0, 0.14)), 0.12
-        ).text = str(id_)
-    heading = "observed" if filter_.heading_observed else "unobserved"
-    status = sheet.add("status", Marker.TEXT_VIEW_FACING, so3.add(origin, (0.0, 0.0, 0.8)), 0.08)
-    bias = "bias {:.3f}, {:.3f}, {:.3f} rad/s".format(*filter_.bias)
-    status.text = f"{euler.describe(quat)}\n{bias}\nheading {heading}\n{message:.80}"
-    return MarkerArray(markers=sheet.markers)
+AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+RED, GREEN, BLUE = (1.0, 0.25, 0.2, 1.0), (0.3, 0.9, 0.3, 1.0), (0.3, 0.45, 1.0, 1.0)
+WHITE, ORANGE, CYAN = (1.0, 1.0, 1.0, 1.0), (1.0, 0.6, 0.0, 1.0), (0.3, 0.8, 1.0, 1.0)
+MAGENTA, YELLOW, HAZE = (1.0, 0.2, 1.0, 1.0), (1.0, 0.9, 0.4, 1.0), (1.0, 0.9, 0.4, 0.35)
+MAX_DRAWN = 200  # markers
+PATH_POINTS = 400
+MAP_EVERY = 10  # drawings; markers that stand still are not sent each time
+SPACE = 0.4  # of a text's height: rviz takes scale.x for the width of a space
+LINE, LINES = 56, 3  # of a warning
 
 
-class _Sheet:
-    """Collects markers, given in the z-up frame, in the mocap's own world frame."""
+class Drawing:
+    def __init__(self, stage: ObserverStage) -> None:
+        self._stage = stage
+        self._path: deque[Floats] = deque(maxlen=PATH_POINTS)
+        self._stamp_ns = self._count = 0
+        self._points: dict[int, Floats] = {}
+        self._view = SceneView.around([])
 
-    def __init__(self, frame: str, quat_world_up: Floats) -> None:
-        self.markers: list[Marker] = []
-        self._frame, self._quat = frame, quat_world_up
+    def draw(self, estimate: Estimate | None, message: str) -> list[Shape]:
+        shapes = self._markers() if self._count % MAP_EVERY == 0 or self._markers_move() else []
+        self._count += 1
+        if estimate:
+            shapes += self._rig(estimate)
+        shapes += self._status(estimate, message)
+        quat = self._stage.positions.quat_up_world
+        if quat is so3.IDENTITY:
+            return shapes
+        turn = (so3.ZERO, so3.inverse(quat))  # rviz has the world's own axes.
+        poses = (compose(turn, (shape.position, shape.quat_xyzw)) for shape in shapes)
+        return [item._replace(position=p, quat_xyzw=q) for item, (p, q) in zip(shapes, poses)]
 
-    def add(self, name: str, type_: int, at: Floats, size: float, colour: Floats = WHITE) -> Marker:
-        id_ = sum(marker.ns == name for marker in self.markers)
-        marker = Marker(ns=name, id=id_, type=type_, action=Marker.ADD, color=_colour(colour))
-        marker.header.frame_id = self._frame
-        marker.pose.position = self._point(at)
-        marker.scale.z = size
-        if type_ == Marker.SPHERE:
-            marker.scale.x = marker.scale.y = size
-        self.markers.append(marker)
-        return marker
+    def _markers_move(self) -> bool:
+        positions = self._stage.positions
+        links = map(positions.history.links.get, map(positions.marker_frame, self._points))
+        return any(link and not link.static for link in links)
 
-    def lines(self, name: str, width: float, segments: list[Segment]) -> None:
-        marker = self.add(name, Marker.LINE_LIST, so3.ZERO, 0.0)
-        marker.scale.x = width
-        marker.action = Marker.ADD if segments else Marker.DELETE
-        marker.points = [self._point(point) for segment in segments for point in segment[:2]]
-        marker.colors = [_colour(segment[2]) for segment in segments for _ in range(2)]
+    def _markers(self) -> list[Shape]:
+        positions, suspects, shapes = self._stage.positions, self._stage.images.suspects(), []
+        self._points = {}
+        for id_ in positions.known_markers()[:MAX_DRAWN]:
+            with suppress(TransformError):
+                self._points[id_] = positions.marker(id_, None)
+        self._view = SceneView.around([*self._points.values(), *list(self._path)[::10]])
+        unit = self._view.unit
+        for index, (id_, point) in enumerate(self._points.items()):
+            colour, marker = RED if id_ in suspects else WHITE, positions.posed_marker(id_)
+            shape = Shape("markers", index, Marker.SPHERE, (0.06 * unit,) * 3, colour, point)
+            if marker.size and marker.quat_xyzw:
+                scale = (marker.size, marker.size, 0.02 * marker.size)
+                shape = shape._replace(type=Marker.CUBE, scale=scale, quat_xyzw=marker.quat_xyzw)
+            above = so3.add(point, (0.0, 0.0, 0.5 * shape.scale[0] + 0.06 * unit))
+            shapes += [shape, _text("marker ids", index, str(id_), above, 0.07 * unit, colour)]
+        return shapes
 
-    def _point(self, point: Floats) -> Point:
-        return Point(**dict(zip("xyz", so3.rotate(self._quat, point))))
+    def _rig(self, estimate: Estimate) -> list[Shape]:
+        stage, path, unit, quat = self._stage, self._path, self._view.unit, estimate.quat_xyzw
+        if estimate.stamp_ns < self._stamp_ns:
+            path.clear()
+        self._stamp_ns = estimate.stamp_ns
+        origin = estimate.position or (path[-1] if path else so3.ZERO)
+        if estimate.position and (not path or so3.norm(so3.subtract(origin, path[-1])) > 0.01):
+            path.append(origin)
+
+        def rays(name: str, width: float, ends: list[Floats], *colours: Floats) -> Shape:
+            points = [point for end in ends for point in (so3.ZERO, end)]
+            each = [colour for colour in colours for _ in range(2)] if colours[1:] and ends else []
+            action = Marker.ADD if ends else Marker.DELETE
+            scale = (width * unit, 0.0, 0.0)
+            return Shape(
+                name, 0, Marker.LINE_LIST, scale, colours[0], origin, so3.IDENTITY, points, each,
+                "", action )  # fmt: skip
+
+        def axes(attitude: Floats | None, length: float) -> list[Floats]:
+            ends = [so3.scaled(axis, length * unit) for axis in AXES]
+            return [so3.rotate(attitude, end) for end in ends] if attitude else []
+
+        references, measurements = self._rays(origin)
+        truth = stage.positions.attitude(stage.truth_frame, None)
+        trail = Shape("path", 0, Marker.LINE_STRIP, (0.008 * unit, 0.0, 0.0), YELLOW)
+        return [
+            rays("estimate", 0.022, axes(quat, 0.25), RED, GREEN, BLUE),
+            rays("mocap", 0.007, axes(truth, 0.38), RED, GREEN, BLUE),
+            rays("bias", 0.01, [so3.rotate(quat, estimate.bias)], MAGENTA),
+            rays("reference rays", 0.004, references, CYAN),
+            rays("measured rays", 0.004, measurements, ORANGE),
+            trail._replace(points=[*path] or [origin])
+            if path
+            else trail._replace(action=Marker.DELETE),
+            *self._uncertainty(estimate, origin),
+        ]
+
+    def _rays(self, origin: Floats) -> tuple[list[Floats], list[Floats]]:
+        """Return where the newest image's markers are, and where the estimate says it saw them."""
+        filter_, images = self._stage.filter, self._stage.images
+        image = images.image
+        if image is None or not 0.0 <= filter_.time - image.time < 0.5:
+            return [], []
+        quat, motion = filter_.quat_at(image.time), filter_.motion()
+        back = so3.scaled(motion[1], image.time - filter_.time) if motion else so3.ZERO
+        camera = so3.add(back, so3.rotate(quat, image.lever_arm))
+        references: list[Floats] = []
+        measurements: list[Floats] = []
+        for view in image.views:
+            offset = (
+                view.point if images.located else so3.subtract(view.point, so3.add(origin, camera))
+            )
+            point = self._points.get(view.id)
+            end = so3.subtract(point, origin) if point else offset
+            miss = so3.subtract(so3.scaled(so3.rotate(quat, view.ray), so3.norm(offset)), offset)
+            references.append(end)
+            measurements.append(so3.add(end, miss))
+        return references, measurements
+
+    def _uncertainty(self, estimate: Estimate, origin: Floats) -> list[Shape]:
+        """Return three sigma of the heading as a fan, and of the position as an ellipsoid."""
+        reach, radius = min(3.0 * estimate.covariance[8] ** 0.5, pi), 0.35 * self._view.unit
+        angles = so3.yaw(estimate.quat_xyzw) + np.linspace(-reach, reach, 13 if reach > 0.2 else 2)
+        rim = [(radius * cos(angle), radius * sin(angle), 0.0) for angle in angles]
+        points = [point for edge in itertools.pairwise(rim) for point in (so3.ZERO, *edge)]
+        fan = Shape("uncertainty", 0, Marker.TRIANGLE_LIST, (1.0,) * 3, HAZE, origin, points=points)
+        ball = Shape("uncertainty", 1, Marker.SPHERE, (1.0,) * 3, HAZE, origin)
+        covariance = self._stage.filter.motion_covariance
+        if covariance is None or not estimate.position:
+            return [fan, ball._replace(action=Marker.DELETE)]
+        variances, axes = np.linalg.eigh(covariance[POSITION, POSITION])
+        quat = so3.from_matrix((axes * np.linalg.det(axes)).tolist())
+        return [fan, ball._replace(scale=(6.0 * np.abs(variances) ** 0.5).tolist(), quat_xyzw=quat)]
+
+    def _status(self, estimate: Estimate | None, message: str) -> list[Shape]:
+        filter_, view, lines = self._stage.filter, self._view, []
+        if estimate:
+            heading = "observed" if filter_.heading_observed else "unobserved"
+            lines = [
+                euler.describe(estimate.quat_xyzw),
+                "bias {:.3f}, {:.3f}, {:.3f} rad/s".format(*estimate.bias),
+                f"{filter_.lock.state.value}; heading {heading}, "
+                f"sigma {degrees(estimate.covariance[8] ** 0.5):.2f} deg",
+            ]
+        fine = message == "OK"
+        if not fine:
+            lines += textwrap.wrap(message, LINE, max_lines=LINES, placeholder=" ...")
+        text, colour = "\n".join(lines), WHITE if fine else YELLOW
+        return [_text("status", 0, text, view.caption, 0.075 * view.unit, colour)]
 
 
-def _colour(rgb: Floats) -> ColorRGBA:
-    return ColorRGBA(r=rgb[0], g=rgb[1], b=rgb[2], a=1.0)
+def _text(name: str, id_: int, text: str, at: Floats, height: float, colour: Floats) -> Shape:
+    scale = (SPACE * height, 0.0, height)
+    return Shape(name, id_, Marker.TEXT_VIEW_FACING, scale, colour, at, text=text)

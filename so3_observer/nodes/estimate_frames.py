@@ -1,77 +1,79 @@
-"""The estimate on /tf, unless somebody else publishes those frames."""
+"""The estimate on TF, unless somebody else publishes those frames."""
 
 import time
-from contextlib import suppress
+from math import inf
 
-from geometry_msgs.msg import TransformStamped
 from tf2_msgs.msg import TFMessage
 
 from ..geometry import so3
+from ..geometry.poses import Pose, compose
+from ..geometry.so3 import Floats
+from ..sensors import cdr
 from ..sensors.messages import SECOND, Estimate, Transform
-from ..sensors.transforms import TransformError
 from ..stages.observer_stage import ObserverStage
+from ..stages.robot_pose import RobotPose
 from .base import BaseNode
-from .conversions import set_header, set_quaternion, set_vector
 
-MEMORY = 8192  # of our own transforms, to tell their echo from another publisher's
+MEMORY = 8192  # of our own messages, to tell their echo from another publisher's
 SILENCE = 3.0  # s after which another publisher counts as gone
 
 
 class EstimateFrames:
-    def __init__(self, node: BaseNode, stage: ObserverStage) -> None:
+    def __init__(self, node: BaseNode, stage: ObserverStage, robot: RobotPose) -> None:
         settings = node.settings
         default = f"{node.get_namespace()}/so3_estimate"
         self._frame = (settings.estimate_frame or default).strip("/")
         self._frames = [self._frame, f"{self._frame}_bias"][: 1 + settings.publish_bias_frame]
-        self._stage = stage
-        self._publisher = node.advertise(TFMessage, "/tf") if settings.tf_rate else None
+        self._odom = settings.odom_frame.lstrip("/")
+        self._stage, self._robot = stage, robot
+        self._output = node.advertise(TFMessage, settings.tf_topic) if settings.tf_rate else None
         self._period_ns = 0.9 * SECOND / (settings.tf_rate or 1.0)
-        self._message = TFMessage(
-            transforms=[TransformStamped(child_frame_id=frame) for frame in self._frames]
-        )
         self._sent: dict[tuple[int, float], None] = {}
         self._stamp_ns = 0
         self._taken_until = 0.0
+        self._position: Floats = so3.ZERO  # the last that was known
 
     def is_foreign(self, transforms: list[Transform], static: bool) -> bool:
         """Return whether a message is not our own, and note if it claims our frames."""
-        if self._publisher is None or not transforms:
+        if self._output is None or not transforms:
             return True
         first = transforms[0]
         if first.child == self._frame and (first.stamp_ns, first.quat_xyzw[3]) in self._sent:
             return False
         for transform in transforms:
             if transform.child.lstrip("/") in self._frames:
-                self._taken_until = (
-                    float("inf") if static else max(self._taken_until, time.monotonic() + SILENCE)
-                )
+                until = inf if static else time.monotonic() + SILENCE
+                self._taken_until = max(self._taken_until, until)
         return True
 
     def publish(self, estimate: Estimate) -> None:
-        stamp_ns, positions = estimate.stamp_ns, self._stage.positions
-        if self._publisher is None or 0 <= stamp_ns - self._stamp_ns < self._period_ns:
+        stamp_ns, world = estimate.stamp_ns, self._stage.positions.world
+        if self._output is None or 0 <= stamp_ns - self._stamp_ns < self._period_ns:
             return
         self._stamp_ns = stamp_ns
-        if time.monotonic() < self._taken_until or self._frame == positions.world:
+        if self._odom and (correction := self._robot.odom_correction(estimate)):
+            odom = Transform(stamp_ns, world, self._odom, *self._in_own_axes(correction))
+            self._output.send(cdr.write_transforms([odom]))
+        if time.monotonic() < self._taken_until or self._frame == world:
             self._stage.health.warn(
                 "frame_taken",
                 f"somebody else owns the frame {self._frame!r} or its bias frame, so the estimate "
                 "stays off /tf; set estimate_frame to another name",
             )
             return
-        position: so3.Floats = so3.ZERO
-        with suppress(TransformError):
-            position = positions.imu(None) if positions.imu_link() else position
-        quat_world_up = so3.inverse(positions.quat_up_world)
-        quat = so3.multiply(quat_world_up, estimate.quat_xyzw)
-        attitude, *bias = self._message.transforms
-        set_header(attitude.header, stamp_ns, positions.world)
-        set_vector(attitude.transform.translation, so3.rotate(quat_world_up, position))
-        set_quaternion(attitude.transform.rotation, quat)
-        for frame in bias:
-            set_header(frame.header, stamp_ns, self._frame)
-            set_vector(frame.transform.translation, estimate.bias)
-        self._sent[stamp_ns, quat[3]] = None
-        if len(self._sent) > MEMORY:
-            del self._sent[next(iter(self._sent))]
-        self._publisher.publish(self._message)
+        self._position = estimate.position or self._position
+        if pose := self._robot.pose(estimate, self._position):
+            transforms = [Transform(stamp_ns, world, self._frame, *self._in_own_axes(pose))]
+            for frame in self._frames[1:]:
+                transforms.append(
+                    Transform(stamp_ns, self._frame, frame, estimate.bias, so3.IDENTITY)
+                )
+            self._sent[stamp_ns, transforms[0].quat_xyzw[3]] = None
+            if len(self._sent) > MEMORY:
+                self._sent = dict.fromkeys(list(self._sent)[MEMORY // 2 :])
+            self._output.send(cdr.write_transforms(transforms))
+
+    def _in_own_axes(self, pose: Pose) -> Pose:
+        """TF keeps the world's own axes, whichever of them is up."""
+        quat = self._stage.positions.quat_up_world
+        return pose if quat is so3.IDENTITY else compose((so3.ZERO, so3.inverse(quat)), pose)

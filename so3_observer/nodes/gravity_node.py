@@ -1,11 +1,13 @@
 """The gravity node."""
 
+from geometry_msgs.msg import Vector3Stamped
 from sensor_msgs.msg import Imu
 
 from ..parameters.stage_settings import GravitySettings
+from ..sensors import cdr
+from ..sensors.messages import ImuSample
 from ..stages.gravity_stage import GravityStage
 from .base import BaseNode
-from .conversions import VectorPublisher, imu_sample
 from .diagnostics import Diagnostics
 
 
@@ -13,11 +15,11 @@ class GravityNode(BaseNode):
     def __init__(self) -> None:
         super().__init__("gravity", GravitySettings)
         self._stage = GravityStage(self.settings)
-        self._diagnostics = Diagnostics(self, self._stage, ("imu",))
-        self._output = VectorPublisher(self, "gravity_direction")
-        self.subscribe(Imu, self.settings.imu_topic, self._on_imu)
+        self._diagnostics = Diagnostics(self, self._stage, "imu")
+        self._output = self.advertise(Vector3Stamped, "gravity_direction")
+        self.subscribe(Imu, self.settings.force_topic(), self._on_imu, leads=True)
 
-    def _on_imu(self, message: Imu) -> None:
-        if gravity := self._stage.process(imu_sample(self, message)):
-            self._output.publish(gravity)
+    def _on_imu(self, sample: ImuSample) -> None:
+        if gravity := self._stage.process(self.with_arrival(sample)):
+            self._output.send(cdr.write(gravity.stamp_ns, gravity.frame, *gravity.vector))
             self._diagnostics.note_stamp(gravity.stamp_ns)

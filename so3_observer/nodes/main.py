@@ -1,6 +1,8 @@
 """The executables. Each ends quietly on Ctrl-C or SIGTERM, and on bad parameters says why."""
 
+import faulthandler
 import gc
+import os
 import signal
 import sys
 import threading
@@ -9,6 +11,9 @@ from importlib import import_module
 from typing import Any
 
 from ..errors import InputError
+
+SIGNALS = (signal.SIGINT, signal.SIGTERM)
+SHUTDOWN_TIME = 4.5  # s; launch sends the next signal after 5
 
 
 def marker_node() -> int:
@@ -35,12 +40,32 @@ def all_nodes() -> int:
     return run("observer", "gravity", "reference", "marker")
 
 
+class Stop:
+    """A plain flag, since a signal handler that takes a lock can deadlock with its own thread."""
+
+    def __init__(self) -> None:
+        self.requested = False
+        # rclpy's own handlers shut the context down under a running callback, which then raises.
+        for number in SIGNALS:
+            signal.signal(number, self.request)
+        reader, writer = os.pipe()
+        os.set_blocking(writer, False)
+        signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+        threading.Thread(target=self._watch, args=(reader,), daemon=True).start()
+
+    def request(self, *_: object) -> None:
+        self.requested = True
+
+    def _watch(self, reader: int) -> None:
+        """Even with the main thread stuck in C, a signal ends in an exit, with the stacks."""
+        os.read(reader, 1)
+        faulthandler.dump_traceback_later(SHUTDOWN_TIME, exit=True)
+
+
 def run(*names: str) -> int:
     """Run the named nodes in this process, until a signal comes or one of them is finished."""
-    stop = threading.Event()
-    # rclpy's own handlers shut the context down under a running callback, which then raises.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
+    stop = Stop()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No matrix here is worth a second thread.
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
@@ -50,13 +75,14 @@ def run(*names: str) -> int:
         hint = "In a parameter file, write every number of a list with a decimal point."
         print(f"error: ROS refused the arguments: {error}\n{hint}", file=sys.stderr)
         return 1
-    gc.set_threshold(50_000)  # Frequent collection finds nothing here, and delays the output.
-    nodes = []
+    nodes: list[Any] = []
     try:
         for name in names:
-            nodes.append(
-                getattr(import_module(f".{name}_node", __package__), f"{name.title()}Node")()
-            )
+            node_class = getattr(import_module(f".{name}_node", __package__), f"{name.title()}Node")
+            nodes.append(node := node_class())
+            nodes += map(node_class, range(1, getattr(node, "camera_count", 1)))
+        gc.freeze()
+        gc.set_threshold(50_000)  # Frequent collection finds nothing here, and delays the output.
         # Detection gets a thread of its own, so that an image never holds up the IMU.
         heavy = [node for node in nodes[1:] if node.is_heavy]
         threads = [threading.Thread(target=_spin, args=([node], stop)) for node in heavy]
@@ -69,6 +95,10 @@ def run(*names: str) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 1
     finally:
+        # A signal to the whole group is followed by launch's own, after Python drops its handlers.
+        for number in SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+        faulthandler.dump_traceback_later(SHUTDOWN_TIME, exit=True)
         for node in nodes:
             node.close()
         with suppress(RuntimeError):
@@ -76,20 +106,13 @@ def run(*names: str) -> int:
     return 0
 
 
-def _spin(nodes: list[Any], stop: threading.Event) -> None:
-    """Each node has a timer on the steady clock, so this loop sees `stop` even when all is idle."""
-    from rclpy.executors import SingleThreadedExecutor
+def _spin(nodes: list[Any], stop: Stop) -> None:
+    from .loop import spin
 
-    executor = SingleThreadedExecutor()
-    for node in nodes:
-        node.on_finished = stop.set
-        executor.add_node(node)
     try:
-        while not stop.is_set():
-            executor.spin_once()
+        spin(nodes, lambda: stop.requested or nodes[-1].finished)
     finally:
-        stop.set()
-        executor.shutdown()
+        stop.request()
 
 
 if __name__ == "__main__":

@@ -7,37 +7,51 @@ from typing import Any
 import cv2
 import numpy as np
 from rclpy.qos import QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 
 from ..parameters.stage_settings import MarkerSettings
-from ..sensors.messages import read_stamp
+from ..sensors import cdr
+from ..sensors.messages import DETECTIONS_TYPE, Directions
 from ..stages.marker_stage import MarkerStage
 from ..vision import aruco, images
-from .base import BaseNode
-from .conversions import DirectionsPublisher
+from .base import BaseNode, message_class
 from .diagnostics import Diagnostics
 
 POLICIES = {"reliable": ReliabilityPolicy.RELIABLE, "best_effort": ReliabilityPolicy.BEST_EFFORT}
+IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 
 
 class MarkerNode(BaseNode):
-    is_heavy = True
+    """It serves one camera. If the parameters name several, `index` says which."""
 
-    def __init__(self) -> None:
-        super().__init__("marker", MarkerSettings)
+    is_heavy = polls_first = True
+
+    def __init__(self, index: int = 0) -> None:
+        super().__init__(f"marker_{index + 1}" if index else "marker", MarkerSettings)
         cv2.setNumThreads(1)  # On windows this small, more threads only take the others' cores.
-        settings = self.settings
-        self._stage = MarkerStage(replace(settings, image_topic=self.resolve(settings.image_topic)))
-        self._diagnostics = Diagnostics(self, self._stage, ("images",))
-        self._output = DirectionsPublisher(self, settings.line_of_sight_topic)
-        self._debug = self.advertise(Image, "debug_image", 1)
-        self._bridge = self._make_bridge()
+        cameras = self.settings.each_camera()
+        self.camera_count = len(cameras)
+        self._camera = camera = cameras[index]
+        self._stage = stage = MarkerStage(
+            replace(camera, image_topic=self.resolve(camera.image_topic))
+        )
+        self._diagnostics = Diagnostics(self, stage, "images")
+        self._output = self.advertise(PointCloud2, camera.line_of_sight_topic)
+        suffix = f"_{camera.camera_number}" if camera.camera_number > 1 else ""
+        self._debug = self.advertise(Image, f"debug_image{suffix}", 1)
         self._source: tuple[Any, str, Any] | None = None
-        self._subscription = None
-        if settings.detect_markers:
-            self.subscribe_latched(CameraInfo, settings.info_topic(), self._stage.set_camera_info)
+        if not camera.detect_markers:
+            return
+        self.subscribe_latched(CameraInfo, camera.info_topic(), stage.set_camera_info)
+        self.watch_type(camera.info_topic(), ("sensor_msgs/msg/CameraInfo",), stage.health)
+        if topic := camera.detections_topic:
+            self.subscribe(message_class(DETECTIONS_TYPE), topic, self._on_detections, leads=True)
+            self.watch_type(topic, (DETECTIONS_TYPE,), stage.health)
+        else:
+            self._bridge = self._make_bridge()
             self._follow_camera()
             self.every(0.25, self._follow_camera)
+            self.watch_type(camera.image_topic, IMAGE_TYPES, stage.health)
 
     def _follow_camera(self) -> None:
         """Subscribe in the camera's own form and reliability.
@@ -45,7 +59,7 @@ class MarkerNode(BaseNode):
         Best effort hears any publisher, but loses most large images that reliable would deliver.
         The queue holds one image, so that under load old ones are dropped and none grows stale.
         """
-        raw, transport = self.settings.image_topic, self.settings.image_transport
+        raw, transport = self._camera.image_topic, self._camera.image_transport
         forms = [(Image, raw)] if transport != "compressed" else []
         if transport != "raw":
             names = (f"{raw}/compressed", f"{self.resolve(raw)}/compressed", raw)
@@ -53,7 +67,7 @@ class MarkerNode(BaseNode):
         for type_, topic in forms:
             offers = [
                 info.qos_profile.reliability
-                for info in self.get_publishers_info_by_topic(topic)
+                for info in self.offers(topic)
                 if info.topic_type.endswith(f"/{type_.__name__}")
             ]
             if offers:
@@ -68,26 +82,32 @@ class MarkerNode(BaseNode):
         )
         policy = POLICIES.get(str(override)) or POLICIES["reliable" if reliable else "best_effort"]
         if (type_, topic, policy) != self._source:
-            if self._subscription:
-                self.destroy_subscription(self._subscription)
+            if self.leader:
+                self.unsubscribe(self.leader)
             self._source = (type_, topic, policy)
             qos = QoSProfile(depth=1, reliability=policy)
-            self._subscription = self.subscribe(type_, topic, self._on_image, qos)
+            self.subscribe(type_, topic, self._on_image, qos, leads=True)
 
     def _on_image(self, message: Any) -> None:
         pixels = None
         if self._bridge and isinstance(message, Image) and images.is_packed(message):
             pixels = self._bridge.imgmsg_to_cv2(message)
         before = self._stage.grey
-        if sightings := self._stage.process_message(message, pixels):
-            self._output.publish(sightings)
-        self._diagnostics.note_stamp(read_stamp(message.header))
-        if self._stage.grey is not before and self._debug.get_subscription_count():
+        self._publish(self._stage.process_message(message, pixels))
+        if self._stage.grey is not before and self._debug.wanted():
             picture = aruco.annotate(self._stage.grey, self._stage.detections)
             height, width = picture.shape[:2]
             debug = Image(header=message.header, height=height, width=width, encoding="bgr8")
             debug.step, debug.data = 3 * width, array("B", picture.tobytes())
             self._debug.publish(debug)
+
+    def _on_detections(self, message: Any) -> None:
+        self._publish(self._stage.process_detections(message))
+
+    def _publish(self, sightings: Directions | None) -> None:
+        if sightings:
+            self._output.send(cdr.write_directions(sightings))
+        self._diagnostics.note_stamp(self.stamp_ns)
 
     def _make_bridge(self) -> Any:
         """Return a cv_bridge that works. Some builds fail with a newer NumPy or OpenCV."""

@@ -1,64 +1,79 @@
 """The reference node."""
 
-from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
+from geometry_msgs.msg import PoseWithCovarianceStamped, QuaternionStamped, Vector3Stamped
 from sensor_msgs.msg import PointCloud2
 
 from ..parameters.stage_settings import ReferenceSettings
-from ..sensors.messages import Directions, read_attitude, read_directions, read_stamp
+from ..sensors import cdr
+from ..sensors.messages import Directions, StampedVector, Transform, read_attitude, read_stamp
+from ..sensors.pose_messages import read_poses
 from ..stages.reference_stage import Output, ReferenceStage
-from .base import BaseNode
-from .conversions import DirectionsPublisher, VectorPublisher
+from .base import IDLE_POLL, BaseNode
 from .diagnostics import Diagnostics
+from .ports import Input
 from .position_inputs import PositionInputs
 
-POLL_PERIOD = 0.04  # s; positions are also taken whenever an image needs them
+REVIEW_PERIOD = 0.25  # s
+POSE_READERS = (cdr.read_pose, lambda message: read_poses(message)[0].transform)
 
 
 class ReferenceNode(BaseNode):
+    polls_first = True
+
     def __init__(self) -> None:
         super().__init__("reference", ReferenceSettings)
         self._stage = stage = ReferenceStage(self.settings)
-        self._diagnostics = Diagnostics(self, stage, ("sightings",))
-        self._directions = DirectionsPublisher(self, "reference_directions")
-        self._gravity = VectorPublisher(self, "gravity_reference")
+        self._diagnostics = Diagnostics(self, stage, "sightings")
+        self._directions = self.advertise(PointCloud2, "reference_directions")
+        self._gravity = self.advertise(Vector3Stamped, "gravity_reference")
         PositionInputs(
             self,
             stage.health,
             lambda transforms, static: self._publish(stage.add_transforms(transforms, static)),
-            lambda pose, marker_id: self._publish(stage.add_pose(pose, marker_id)),
+            lambda message, marker_id: self._publish(stage.add_pose_message(message, marker_id)),
         )
-        self.subscribe(PointCloud2, self.settings.line_of_sight_topic, self._on_sightings)
-        # These two run at the IMU's rate, so each is held only while it is needed.
-        self._frame_source = self.subscribe(Vector3Stamped, "gravity_direction", self._on_gravity)
-        self._attitude_source = None
-        self.every(POLL_PERIOD, self.poll)
-        self.every(0.25, self._review_subscriptions)
+        topic = self.settings.line_of_sight_topic
+        self.subscribe(PointCloud2, topic, self._on_sightings, leads=True)
+        # These three run at the IMU's rate, so none is subscribed unless it is needed.
+        self._frames: Input | None = self.subscribe(
+            Vector3Stamped, "gravity_direction", self._on_gravity
+        )
+        self._attitudes: Input | None = None
+        self._estimates: Input | None = None
+        self.every(IDLE_POLL, lambda: None)  # Waking polls the positions, with or without images.
+        self.every(REVIEW_PERIOD, self._review_subscriptions)
 
-    def _on_sightings(self, cloud: PointCloud2) -> None:
-        self.poll()
-        self._publish(self._stage.add_sightings(read_directions(cloud)))
+    def _on_sightings(self, sightings: Directions) -> None:
+        self._publish(self._stage.add_sightings(sightings))
 
-    def _on_gravity(self, message: Vector3Stamped) -> None:
-        self._stage.set_imu_frame(message.header.frame_id)
+    def _on_gravity(self, gravity: StampedVector) -> None:
+        self._stage.set_imu_frame(gravity.frame)
 
     def _on_attitude(self, message: QuaternionStamped) -> None:
         if quat := read_attitude(message):
             self._stage.positions.add_attitude(read_stamp(message.header), quat)
 
+    def _on_estimate(self, pose: Transform) -> None:
+        frame = self.settings.base_frame.lstrip("/") or self._stage.positions.imu_frame
+        self._publish(self._stage.add_estimate(pose._replace(child=frame)))
+
     def _review_subscriptions(self) -> None:
         positions = self._stage.positions
-        if self._frame_source and positions.imu_frame:
-            self.destroy_subscription(self._frame_source)
-            self._frame_source = None
-        if positions.needs_attitude and not self._attitude_source:
-            self._attitude_source = self.subscribe(
-                QuaternionStamped, "attitude", self._on_attitude, polled=True
+        if self._frames and positions.imu_frame:
+            self.unsubscribe(self._frames)
+            self._frames = None
+        if positions.needs_attitude and not self._attitudes:
+            self._attitudes = self.subscribe(QuaternionStamped, "attitude", self._on_attitude)
+        if not self._estimates and self._stage.needs_estimate():
+            topic = self.output_topic("pose", *self.settings.pose_sources())
+            self._estimates = self.subscribe(
+                PoseWithCovarianceStamped, topic, self._on_estimate, readers=POSE_READERS
             )
 
     def _publish(self, outputs: list[Output]) -> None:
         for output in outputs:
             if isinstance(output, Directions):
-                self._directions.publish(output)
+                self._directions.send(cdr.write_directions(output))
                 self._diagnostics.note_stamp(output.stamp_ns)
             else:
-                self._gravity.publish(output)
+                self._gravity.send(cdr.write(output.stamp_ns, output.frame, *output.vector))

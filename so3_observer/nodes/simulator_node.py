@@ -3,8 +3,6 @@
 import time
 from array import array
 from collections.abc import Iterator
-from functools import cache
-from importlib import import_module
 from typing import Any
 
 import cv2
@@ -12,16 +10,10 @@ import cv2
 from ..simulation import sensors
 from ..simulation.ros_messages import TYPES, MessageBuilder
 from ..simulation.scene import Scene, SceneSettings
-from .base import BaseNode
+from .base import BaseNode, message_class
 
 MAX_WAIT = 20.0  # s for the four nodes to subscribe
 LINGER = 0.5  # s after the last subscription, and after the last message
-
-
-@cache
-def message_class(type_name: str) -> Any:
-    package, _, name = type_name.split("/")
-    return getattr(import_module(f"{package}.msg"), name)
 
 
 def _make(type_name: str, **fields: Any) -> Any:
@@ -39,11 +31,10 @@ class SimulatorNode(BaseNode):
     def __init__(self) -> None:
         super().__init__("simulator", SceneSettings)
         cv2.setNumThreads(1)
-        camera = (
-            (sensors.IMAGE, sensors.CAMERA_INFO)
-            if self.settings.render
-            else (sensors.LINE_OF_SIGHT,)
-        )
+        settings = self.settings
+        topics = [sensors.IMAGE, sensors.CAMERA_INFO] * settings.render
+        topics += [sensors.LINE_OF_SIGHT] * (settings.rear_camera or not settings.render)
+        topics += [sensors.MAGNETOMETER] * settings.magnetometer
         self._outputs = {
             topic: self.advertise(
                 message_class(TYPES[topic]),
@@ -51,7 +42,7 @@ class SimulatorNode(BaseNode):
                 2 if topic == sensors.IMAGE else 200,
                 latched=topic == sensors.TF_STATIC,
             )
-            for topic in (sensors.IMU, sensors.TF, sensors.TF_STATIC, *camera)
+            for topic in (sensors.IMU, sensors.TF, sensors.TF_STATIC, *topics)
         }
         self._start_time = time.monotonic() + MAX_WAIT
         self._events: Iterator[sensors.Event] | None = None
@@ -76,11 +67,14 @@ class SimulatorNode(BaseNode):
         if self._next is None:
             self._end_time = min(self._end_time, now + LINGER)
             if now > self._end_time:
-                self.on_finished()
+                self.finished = True
 
     def _start_when_heard(self, now: float) -> None:
-        counts = {topic: output.get_subscription_count() for topic, output in self._outputs.items()}
-        if min(counts.values()) >= 1 and min(counts[sensors.IMU], counts[sensors.TF]) >= 2:
+        counts = {topic: output.wanted() for topic, output in self._outputs.items()}
+        if (
+            min(counts.values()) >= 1
+            and min(counts[sensors.IMU], counts[sensors.TF], counts[sensors.TF_STATIC]) >= 2
+        ):
             self._start_time = min(self._start_time, now + LINGER)
         if now >= self._start_time:
             start_ns = time.time_ns() + 10**9 // 2

@@ -1,5 +1,6 @@
 """Follows G(t) along a run, and says whether Theorem 1 covers it, or why not."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import acos, cos, degrees, inf, pi, sqrt
 
@@ -33,8 +34,10 @@ class GeometryLog:
         self._previous: Symmetric | None = None
         self._was_degenerate = False
 
-    def add(self, time: float, ids: set[int], terms: list[tuple[Floats, float]]) -> None:
-        """Take the (reference, weight) terms of G at one image, gravity among them."""
+    def add(
+        self, time: float, ids: set[int], terms: Callable[[], list[tuple[Floats, float]]]
+    ) -> None:
+        """Take one image. `terms` gives G's (reference, weight), gravity among them, if needed."""
         if time <= self._time:
             return
         if self._ids is not None:
@@ -47,7 +50,7 @@ class GeometryLog:
                 self._previous = None
         self._ids, self._time = ids, time
         if time - self._sample_time >= self._step or not ids:
-            self._sample(time, [(s, s, weight) for s, weight in terms])
+            self._sample(time, [(s, s, weight) for s, weight in terms()])
 
     def note_gap(self, now: float) -> None:
         """Count the time since the last image as degenerate, if it is too long."""

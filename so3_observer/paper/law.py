@@ -1,10 +1,12 @@
 """The observer of Gamagedara, Lee and Chang, with nothing added.
 
-    e_R = sum of w_i (R^T s_i) x b_i
-    dR/dt = R [gyro - bias - k_R e_R]^
-    d(bias)/dt = k_gamma e_R
+    (7)   G = sum of w_i s_i s_i^T
+    (15)  e_R = sum of w_i (R^T s_i) x b_i
+    (21)  dR/dt = R [gyro - bias - k_R e_R]^
+    (22)  d(bias)/dt = k_gamma e_R
 
-R is the estimate, s_i a direction in the world and b_i the same direction as the body measures it.
+The numbers are those of the paper's equations. R is the estimate, s_i a direction in the world and
+b_i the same direction as the body measures it (10).
 """
 
 from collections.abc import Iterable, Sequence
@@ -101,7 +103,7 @@ class Observer:
         bx, by, bz = self.bias
         if not isfinite(x + y + z + dt):
             raise InputError(f"the rate {gyro} and the step {dt} must be finite")
-        # R <- R exp((gyro - bias) dt)
+        # (21), first part: R <- R exp((gyro - bias) dt)
         self.quat_xyzw = so3.turned(self.quat_xyzw, (x - bx) * dt, (y - by) * dt, (z - bz) * dt)
 
     def correct(self, directions: Sequence[Direction], dt: float) -> None:
@@ -128,8 +130,8 @@ class Observer:
             x, y, z = so3.rotate((qx, qy, qz, -qw), damped)
         if not isfinite(x + y + z):
             raise InputError("directions and weights must be finite")
-        # bias <- bias + k_gamma e_R dt
+        # (22): bias <- bias + k_gamma e_R dt
         bx, by, bz = self.bias
         self.bias = (bx + move * x, by + move * y, bz + move * z)
-        # R <- R exp(-k_R e_R dt)
+        # (21), second part: R <- R exp(-k_R e_R dt)
         self.quat_xyzw = so3.turned(quat, -turn * x, -turn * y, -turn * z)

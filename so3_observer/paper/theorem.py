@@ -1,4 +1,7 @@
-"""The quantities of the paper's Theorem 1, with its errata corrected (docs/theory.md)."""
+"""The quantities of the paper's Theorem 1, with its errata corrected (docs/theory.md).
+
+Numbers in brackets are those of the paper's equations.
+"""
 
 from dataclasses import dataclass
 from math import acos, sqrt
@@ -12,19 +15,19 @@ MARGIN = 0.9  # the paper's epsilon: how far inside each strict inequality a cho
 
 
 def direction_matrix(references: Array, weights: Array) -> Array:
-    """Return G = sum of w_i s_i s_i^T for references (..., n, 3) and weights (n)."""
+    """(7): G = sum of w_i s_i s_i^T for references (..., n, 3) and weights (n)."""
     references = np.asarray(references, dtype=float)
     return np.swapaxes(references, -1, -2) @ (np.asarray(weights)[..., None] * references)
 
 
 def error_function(G: Array, R_true: Array, R_estimate: Array) -> float:
-    """Return Psi = <G E_R, E_R> / 2, with E_R = R_true - R_estimate."""
+    """(13): Psi = <G E_R, E_R> / 2, with E_R = R_true - R_estimate (11)."""
     error = np.asarray(R_true) - R_estimate
     return 0.5 * float(np.sum((G @ error) * error))
 
 
 def error_vector(G: Array, R_true: Array, R_estimate: Array) -> Array:
-    """Return e_R = (R^T G Rbar - Rbar^T G R)^vee."""
+    """(15): e_R = (R^T G Rbar - Rbar^T G R)^vee."""
     product = np.transpose(R_true) @ G @ R_estimate
     skew = product - product.T
     return np.array([skew[2, 1], skew[0, 2], skew[1, 0]])
@@ -32,7 +35,10 @@ def error_vector(G: Array, R_true: Array, R_estimate: Array) -> Array:
 
 @dataclass(frozen=True)
 class Geometry:
-    """Bounds on G(t): c1 = inf(l1 + l2), c2 = sup(l2 + l3), d = sup of dG/dt's spectral norm."""
+    """Bounds on G(t), (8) and (9):
+
+    c1 = inf(l1 + l2), c2 = sup(l2 + l3), d = sup of dG/dt's spectral norm.
+    """
 
     c1: float
     c2: float
@@ -61,7 +67,7 @@ class Geometry:
         return 2.0 * self.d / self.c1**2 if self.c1 else float("inf")
 
     def least_k_gamma(self, bias_bound: float, a: float = MARGIN / 2) -> float:
-        """Return the value that k_gamma must exceed for |bias| <= bias_bound: B^2 / (a c1)."""
+        """(28): the value that k_gamma must exceed for |bias| <= bias_bound: B^2 / (a c1)."""
         return bias_bound**2 / (a * self.c1) if self.c1 else float("inf")
 
     def design_gains(self, bias_bound: float) -> tuple[float, float]:
@@ -74,7 +80,7 @@ class Theorem:
     """Theorem 1 for one geometry and pair of gains. `rate_bound` is B_Omega in rad/s.
 
     With z = (|E_R|, |e_gamma|), a start for which `contains` holds gives
-    |z(t)| <= beta |z(0)| exp(-sigma t / 2).
+    |z(t)| <= beta |z(0)| exp(-sigma t / 2), which is (26).
     """
 
     geometry: Geometry
@@ -100,7 +106,7 @@ class Theorem:
 
     @property
     def mu_bound(self) -> float:
-        """The bound on mu. Its third term has k_gamma where the paper prints k_R."""
+        """(23): the bound on mu. Its third term has k_gamma where the paper prints k_R."""
         c1, c2, slack = self.geometry.c1, self.geometry.c2, 1.0 - 2.0 * self.a
         return min(
             sqrt(c1 / (4.0 * self.k_gamma)),
@@ -122,18 +128,18 @@ class Theorem:
         )
 
     def envelope(self, mu: float | None = None) -> tuple[float, float]:
-        """Return beta and sigma."""
+        """(24): beta and sigma."""
         if mu is not None and not 0.0 < mu < self.mu_bound:
             raise InputError(f"mu must lie between 0 and {self.mu_bound:.4g}, not {mu:g}")
         first, second, third = (np.linalg.eigvalsh(matrix) for matrix in self.matrices(mu))
         return sqrt(second[1] / first[0]), float(third[0] / second[1])
 
     def contains(self, psi: float, bias_error: float) -> bool:
-        """Return whether a start with this Psi and |e_gamma| lies in the certified region."""
+        """(25): whether a start with this Psi and |e_gamma| lies in the certified region."""
         return psi + bias_error**2 / (2.0 * self.k_gamma) <= 2.0 * self.a * self.geometry.c1
 
     def certified_angle(self, bias_bound: float) -> float:
-        """Return the initial attitude error, in radians, that is certified about any axis."""
+        """(29): the initial attitude error, in radians, that is certified about any axis."""
         room = self.a * self.geometry.c1 - bias_bound**2 / self.k_gamma
         # |E_R|^2 < 8 room / c2, and |E_R|^2 = 4 (1 - cos angle)
         return acos(1.0 - 2.0 * max(room, 0.0) / self.geometry.c2)

@@ -84,7 +84,7 @@ class Settings:
 
     @classmethod
     def specs(cls) -> dict[str, Spec]:
-        return {item.name: item.metadata["spec"] for item in fields(cls)}
+        return {item.name: item.metadata["spec"] for item in fields(cls) if item.metadata}
 
     def __post_init__(self) -> None:
         for name, spec in self.specs().items():

@@ -36,6 +36,53 @@ class FilterSettings(Settings):
     bias_noise: float = parameter(
         7e-5, "Random walk of the gyro bias.", "rad/s/sqrt(s)", limits=(0.0, 1.0), live=True
     )
+    acceleration_noise: float = parameter(
+        0.02,
+        "Accelerometer noise density, for the inertial filter.",
+        "m/s^2/sqrt(Hz)",
+        limits=(1e-6, 10.0),
+        live=True,
+    )
+    acceleration_scale_noise: float = parameter(
+        5e-3,
+        "Further accelerometer noise density for each m/s^2 of acceleration.",
+        "1/sqrt(Hz)",
+        limits=(0.0, 1.0),
+        live=True,
+    )
+    acceleration_bias_noise: float = parameter(
+        1e-3,
+        "Random walk of the accelerometer's bias.",
+        "m/s^2/sqrt(s)",
+        limits=(0.0, 1.0),
+        live=True,
+    )
+    acceleration_bias_sigma: float = parameter(
+        0.1, "How large the accelerometer's bias may be.", "m/s^2", limits=(1e-6, 10.0)
+    )
+    map_tilt_sigma: float = parameter(
+        0.01, "How far the markers' world may be from level.", "rad", limits=(0.0, 0.2)
+    )
+    magnetometer_noise: float = parameter(
+        0.03,
+        "Least noise density of the magnetic field's direction.",
+        "rad/sqrt(Hz)",
+        limits=(1e-5, 10.0),
+        live=True,
+    )
+    magnetic_declination: float = parameter(
+        0.0,
+        "How far magnetic north lies east of the world's y axis.",
+        "rad",
+        limits=(-3.2, 3.2),
+    )
+    max_position_sigma: float = parameter(
+        0.5,
+        "A position less certain than this is not published.",
+        "m",
+        limits=(1e-3, 1e4),
+        live=True,
+    )
     gravity_noise: float = parameter(
         0.015,
         "Least noise density of the gravity direction; more is measured and added.",

@@ -10,7 +10,7 @@ import yaml
 from ..errors import InputError
 from ..files import parse_yaml, read_yaml, suggestion
 from .definition import Spec
-from .stage_settings import SPECS
+from .stage_settings import CAMERAS, SPECS, camera_parameter
 
 SECTION = "ros__parameters"
 ROS_OWN = ("use_sim_time", "qos_overrides.", "start_type_description_service")
@@ -20,6 +20,8 @@ def checked(name: str, value: Any, specs: Mapping[str, Spec] = SPECS) -> Any:
     """Return a parameter's value in its own type; a mistyped name is an error."""
     if name.startswith(ROS_OWN):
         return value
+    if specs is SPECS and (place := camera_parameter(name)):
+        return specs[place[1]].convert(name, value)
     if name not in specs:
         raise InputError(f"there is no parameter {name!r}{suggestion(name, specs)}")
     return specs[name].convert(name, value)
@@ -31,7 +33,8 @@ def parse_assignments(words: Iterable[str], specs: Mapping[str, Spec] = SPECS) -
         name, separator, text = (part.strip() for part in word.partition(":="))
         if not separator:
             raise InputError(f"a parameter is written name:=value, not {word!r}")
-        is_text = name in specs and isinstance(specs[name].default, str)
+        spec = specs.get(name.rpartition(".")[2])
+        is_text = spec is not None and isinstance(spec.default, str)
         value = text.strip("'\"") if is_text else parse_yaml(text, name)
         values[name] = checked(name, value, specs)
     return values
@@ -55,7 +58,7 @@ def read_parameters(path: str | Path, namespace: str | None = None) -> dict[str,
             wildcard = node.endswith("*")
             if not _in_namespace(node, namespace):
                 continue
-            if not (wildcard or any(suggestion(name, SPECS) for name in entries)):
+            if not (wildcard or any(map(_looks_like_ours, entries))):
                 continue
             for name, value in entries.items():
                 value = checked(name, value)
@@ -77,6 +80,10 @@ def format_parameters(values: Mapping[str, Any], comment: str) -> str:
 
 
 _ONE_LINE: dict[str, Any] = {"default_flow_style": True, "width": 10_000}
+
+
+def _looks_like_ours(name: str) -> bool:
+    return name.startswith(CAMERAS) or bool(suggestion(name, SPECS))
 
 
 def _sections(mapping: dict[Any, Any], node: str) -> Iterator[tuple[str, dict[Any, Any]]]:

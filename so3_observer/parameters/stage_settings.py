@@ -1,20 +1,44 @@
 """The parameters of the four stages. A name means the same in every stage that has it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from ..errors import InputError
+from ..geometry import so3
 from .definition import Settings, Spec, parameter
 from .filter_settings import FilterSettings
 
 OFFSET_LIMITS = (-4e9, 4e9)
 Floats = tuple[float, ...]
+Group = TypeVar("Group", bound=Settings)
+
+CAMERAS = "cameras."
+PER_CAMERA = (
+    "image_topic",
+    "camera_info_topic",
+    "detections_topic",
+    "image_transport",
+    "calibration_file",
+    "calibration_camera",
+    "rectified",
+    "scale_calibration",
+    "camera_rotation_xyzw",
+    "camera_position",
+    "camera_time_offset",
+    "lever_arm",
+)
+"""These may also be given for one camera, as `cameras.<its optical frame>.<name>`."""
 
 
 @dataclass(frozen=True)
 class ImuSettings(Settings):
     imu_topic: str = parameter("imu/data_raw", "The IMU's topic.")
+    acceleration_topic: str = parameter(
+        "",
+        "An Imu topic with the accelerations, if `imu_topic` has only the rates. Empty means "
+        "`accel/sample` beside a RealSense's `gyro/sample`, and else `imu_topic`.",
+    )
     gyro_unit: str = parameter("rad/s", "Unit of the IMU's rates.", choices=("rad/s", "deg/s"))
     acceleration_unit: str = parameter(
         "m/s^2", "Unit of the IMU's accelerations.", choices=("m/s^2", "g")
@@ -29,6 +53,9 @@ class ImuSettings(Settings):
         choices=("header", "arrival"),
     )
 
+    def force_topic(self) -> str:
+        return self.acceleration_topic or self.imu_topic.replace("gyro/sample", "accel/sample")
+
 
 @dataclass(frozen=True)
 class ImuFrameSettings(Settings):
@@ -41,6 +68,12 @@ class CameraFrameSettings(Settings):
         "", "The camera's optical frame; empty takes it from the messages."
     )
     line_of_sight_topic: str = parameter("line_of_sight", "The topic of the lines of sight.")
+    cameras: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def for_camera(self, frame: str) -> Any:
+        """Return these settings with one camera's own values in place."""
+        own = {name: value for name, value in self.cameras[frame].items() if name in self.specs()}
+        return replace(self, **own, camera_frame=frame, cameras={})
 
 
 @dataclass(frozen=True)
@@ -53,21 +86,37 @@ class MarkerSettings(CameraFrameSettings):
     """The marker stage."""
 
     detect_markers: bool = parameter(True, "Turn off if another detector gives the lines of sight.")
-    image_topic: str = parameter("camera/image_raw", "The camera's topic.")
+    image_topic: str = parameter(
+        "camera/image_raw", "The camera's topic; for several cameras, theirs with commas between."
+    )
+    camera_number: int = parameter(
+        0, "Which of several cameras a marker node serves, from 1; 0 means all.", limits=(0, 16)
+    )
     camera_info_topic: str = parameter(
         "", "The CameraInfo topic; empty means `camera_info` beside the image."
+    )
+    detections_topic: str = parameter(
+        "", "AprilTagDetectionArray from apriltag_ros, in place of the images and our detector."
     )
     image_transport: str = parameter(
         "auto",
         "`auto` takes `<image_topic>/compressed` when nobody publishes raw images.",
         choices=("auto", "raw", "compressed"),
     )
-    dictionary: str = parameter("DICT_6X6_250", "Any predefined OpenCV dictionary.")
+    dictionary: str = parameter(
+        "DICT_6X6_250", "Any predefined OpenCV dictionary, or an AprilTag 3 family."
+    )
+    detector: str = parameter(
+        "auto",
+        "`apriltag` is AprilTag 3, from the pip package pyapriltags; `auto` takes it for the "
+        "families that OpenCV lacks.",
+        choices=("auto", "opencv", "apriltag"),
+    )
     border_bits: int = parameter(1, "Width of the black border; Kalibr's is 2.", limits=(1, 4))
     calibration_file: str = parameter(
-        "", "A ROS, OpenCV or Kalibr calibration, used in place of CameraInfo."
+        "", "A [calibration file](rig.md#calibration-files), used in place of CameraInfo."
     )
-    calibration_camera: str = parameter("cam0", "Which camera of a Kalibr file.")
+    calibration_camera: str = parameter("cam0", "Which camera of a file that has several.")
     rectified: bool = parameter(
         False, "The images are rectified: use P and R. A topic named `image_rect` implies it."
     )
@@ -82,12 +131,54 @@ class MarkerSettings(CameraFrameSettings):
         folder, slash, _ = self.image_topic.removesuffix("/compressed").rpartition("/")
         return self.camera_info_topic or f"{folder}{slash}camera_info"
 
+    def each_camera(self) -> list["MarkerSettings"]:
+        """Return the settings of each marker node. Of several, each has its `camera_number`."""
+        cameras = self._cameras()
+        if self.camera_number > len(cameras):
+            raise InputError(f"camera_number is {self.camera_number}, of {len(cameras)} camera(s)")
+        if len(cameras) > 1:
+            cameras = [replace(item, camera_number=n) for n, item in enumerate(cameras, 1)]
+        return cameras[self.camera_number - 1 :][:1] if self.camera_number else cameras
+
+    def _cameras(self) -> list["MarkerSettings"]:
+        named = [
+            self.for_camera(frame)
+            for frame, own in self.cameras.items()
+            if {"image_topic", "detections_topic"} & set(own)
+        ]
+        topics = [topic.strip() for topic in self.image_topic.split(",")]
+        if named or len(topics) == 1:
+            return named or [self]
+        for name in ("camera_frame", "camera_info_topic", "calibration_file"):
+            if getattr(self, name):
+                raise InputError(f"with several cameras, give {name} for each under `cameras`")
+        return [replace(self, image_topic=topic) for topic in topics]
+
 
 @dataclass(frozen=True)
 class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
     """The reference stage. The observer has these too, to place and score its estimate."""
 
     world_frame: str = parameter("world", "The frame of the positions and of the attitude.")
+    position_source: str = parameter(
+        "auto",
+        "`external` takes positions from TF or `pose_topic`; `markers` estimates them from the map "
+        "alone; `auto` takes external ones while they come, and else the markers.",
+        choices=("auto", "external", "markers"),
+    )
+    tf_topic: str = parameter("/tf", "The TF topic; the static one is this with `_static`.")
+    odom_frame: str = parameter(
+        "", "If set, /tf gets the correction from `world_frame` to this frame, as in REP 105."
+    )
+    base_frame: str = parameter(
+        "", "The frame that `pose`, `odometry` and /tf report; empty means the IMU's."
+    )
+    estimate_frame: str = parameter(
+        "", "Our frame on /tf; empty means `so3_estimate` under the node's namespace."
+    )
+    publish_bias_frame: bool = parameter(
+        True, "Publish `<estimate_frame>_bias`, whose translation is the bias."
+    )
     world_up: str = parameter(
         "+z", "The axis of `world_frame` that points up.", choices=("+z", "+y", "-z")
     )
@@ -100,8 +191,13 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
     marker_map: str = parameter("", "A YAML file of fixed markers, which goes before TF.")
     pose_topic: str = parameter(
         "",
-        "PoseStamped, PoseWithCovarianceStamped, Odometry or PointStamped of the robot, in "
-        "place of TF.",
+        "The robot's [position](rig.md#positions), in place of TF.",
+    )
+    gnss_origin: Floats = parameter(
+        (),
+        "Latitude and longitude in degrees, and height in metres, of the world's origin, for a "
+        "NavSatFix on `pose_topic`.",
+        lengths=(0, 3),
     )
     marker_pose_topics: tuple[str, ...] = parameter((), "The same for markers, each as `id=topic`.")
     body_frame: str = parameter(
@@ -141,6 +237,16 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
         if not self.world_frame.strip("/"):
             raise InputError("world_frame must not be empty")
         self.pose_sources()
+        if self.gnss_origin and not (
+            abs(self.gnss_origin[0]) <= 90 and abs(self.gnss_origin[1]) <= 360
+        ):
+            raise InputError(f"gnss_origin is latitude, longitude, height, not {self.gnss_origin}")
+
+    def camera_offset(self, frame: str) -> float:
+        """Return the time offset of the camera with that frame."""
+        return self.cameras.get(frame.lstrip("/"), {}).get(
+            "camera_time_offset", self.camera_time_offset
+        )
 
     def pose_sources(self) -> dict[str, int | None]:
         """Return each pose topic with its marker's id, or None for the robot."""
@@ -159,6 +265,27 @@ class ObserverSettings(ReferenceSettings, ImuSettings, FilterSettings):
 
     camera_rotation_xyzw: Floats = parameter(
         (), "Rotation from the optical frame to the IMU's; empty takes it from TF.", lengths=(0, 4)
+    )
+    camera_position: Floats = parameter(
+        (),
+        "The camera's position in the IMU's frame; empty takes it from TF.",
+        "m",
+        lengths=(0, 3),
+        limits=(-100.0, 100.0),
+    )
+    gyro_matrix: Floats = parameter(
+        (),
+        "3 x 3 by rows: the true rate is this times the gyro's. `calibrate` finds it.",
+        lengths=(0, 9),
+        limits=(-100.0, 100.0),
+    )
+    use_magnetometer: bool = parameter(False, "Take the heading from the magnetic field too.")
+    magnetometer_topic: str = parameter("imu/mag", "MagneticField, in any unit.")
+    hard_iron: Floats = parameter(
+        (0.0, 0.0, 0.0), "Taken from each magnetometer sample, in its unit.", lengths=(3,)
+    )
+    soft_iron: Floats = parameter(
+        (), "3 x 3 by rows, applied after `hard_iron`.", lengths=(0, 9), limits=(-100.0, 100.0)
     )
     initial_attitude_xyzw: Floats = parameter(
         (), "The first attitude; empty takes it from the first directions.", lengths=(0, 4)
@@ -187,14 +314,8 @@ class ObserverSettings(ReferenceSettings, ImuSettings, FilterSettings):
         1.0, "How far camera stamps may be from the newest IMU stamp.", "s", limits=(0.01, 3.5)
     )
     truth_frame: str = parameter("", "A TF frame with the IMU's true attitude, for scoring only.")
-    estimate_frame: str = parameter(
-        "", "Our frame on /tf; empty means `so3_estimate` under the node's namespace."
-    )
     tf_rate: float = parameter(
         100.0, "The highest rate on /tf; 0 publishes nothing there.", "Hz", limits=(0.0, 1e4)
-    )
-    publish_bias_frame: bool = parameter(
-        True, "Publish `<estimate_frame>_bias`, whose translation is the bias."
     )
     bias_file: str = parameter("", "Where the node keeps the bias between runs; replay ignores it.")
 
@@ -202,8 +323,14 @@ class ObserverSettings(ReferenceSettings, ImuSettings, FilterSettings):
         super().__post_init__()
         for name in ("camera_rotation_xyzw", "initial_attitude_xyzw"):
             quat = getattr(self, name)
-            if quat and not 0.9 < sum(value * value for value in quat) < 1.1:
+            if quat and not so3.is_unit(quat):
                 raise InputError(f"{name} must be a unit quaternion, not {list(quat)}")
+        for name in ("gyro_matrix", "soft_iron"):
+            rows = getattr(self, name)
+            if rows and abs(so3.dot(rows[:3], so3.cross(rows[3:6], rows[6:]))) < 1e-9:
+                raise InputError(f"{name} has no inverse, so it would lose an axis")
+        for frame in self.cameras:
+            self.for_camera(frame)
 
 
 STAGE_SETTINGS: dict[str, type[Settings]] = {
@@ -231,9 +358,27 @@ PAPER: dict[str, Any] = {
 }
 """The paper's observer with nothing added, as config/paper.yaml has it."""
 
-Group = TypeVar("Group", bound=Settings)
-
 
 def select(group: type[Group], values: Mapping[str, Any]) -> Group:
     """Return one stage's settings from the values of all."""
-    return group(**{name: values[name] for name in group.specs() if name in values})
+    given = {name: values[name] for name in group.specs() if name in values}
+    if issubclass(group, CameraFrameSettings):
+        cameras: dict[str, dict[str, Any]] = {}
+        for key, value in values.items():
+            if place := camera_parameter(key):
+                cameras.setdefault(place[0], {})[place[1]] = value
+        given["cameras"] = cameras
+    return group(**given)
+
+
+def camera_parameter(key: str) -> tuple[str, str] | None:
+    """Return the frame and the name in `cameras.<frame>.<name>`; None for any other key."""
+    if not key.startswith(CAMERAS):
+        return None
+    frame, _, name = key.removeprefix(CAMERAS).rpartition(".")
+    if not frame or name not in PER_CAMERA:
+        raise InputError(
+            f"there is no parameter {key!r}: under cameras come a camera's optical frame, and "
+            f"under that {', '.join(PER_CAMERA)}"
+        )
+    return frame.lstrip("/"), name

@@ -2,14 +2,24 @@
 
 import base64
 import io
+from contextlib import suppress
 from html import escape
 from pathlib import Path
 
-from ..paper.certificate import REACH
-from .plots import run_figures
-from .summary import Summary, printable
-from .trace import Trace
+import numpy as np
+from matplotlib.figure import Figure
 
+from ..paper.certificate import REACH
+from ..sensors.marker_map import Marker
+from ..sensors.transforms import TransformError
+from ..stages.pipeline import Pipeline
+from ..summary import Summary, printable
+from . import plots
+from .timeline import Timeline
+from .trace import POSITION, Trace
+
+ANSWERS = {True: "You can trust this run", False: "Do not trust this run as it is"}
+MAX_DRAWN = 400  # markers
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 900px; margin: 2em auto; padding: 0 1em;
        color: #1b1b1b; background: #fff; overflow-wrap: anywhere }
@@ -20,28 +30,70 @@ th, td { text-align: left; vertical-align: top; padding: .3em 1em .3em 0;
 th { white-space: nowrap; font-weight: 600 } small { color: #555 }
 li { border-left: 3px solid #e69f00; padding-left: .7em; margin: .4em 0 }
 ul { list-style: none; padding: 0 }
+.answer { padding: .8em 1.1em; border-radius: 6px; border-left: 8px solid }
+.answer h2, .answer p { margin: .2em 0 }
+.good { background: #e6f5ee; border-color: #009e73 }
+.bad { background: #fdeee4; border-color: #d55e00 }
+details { margin-top: 1.5em } summary { cursor: pointer; font-weight: 600; font-size: 1.15em }
 """
 
 
-def write_report(path: Path, summary: Summary, trace: Trace) -> None:
-    title = _text(summary.title)
+def write_report(
+    path: Path,
+    summary: Summary,
+    trace: Trace,
+    timeline: Timeline | None = None,
+    pipeline: Pipeline | None = None,
+) -> None:
+    title, verdict = _text(summary.title), summary.verdict.rstrip(".")
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{title}</title><style>{STYLE}</style><h1>{title}</h1><table>",
-        *(f"<tr><th>{_text(name)}<td>{_text(text)}" for name, text in summary.facts.items()),
-        f"</table><p><small>{REACH}</small>",
+        f"<title>{title}</title><style>{STYLE}</style><h1>{title}</h1>",
+        f'<div class="answer {"good" if summary.good else "bad"}">',
+        f"<h2>{ANSWERS[summary.good]}</h2>",
+        f"<p>{_text(verdict[:1].upper() + verdict[1:])}.</div>",
     ]
-    if summary.warnings:
-        parts += ["<h2>Warnings</h2><ul>", *(f"<li>{_text(w)}" for w in summary.warnings), "</ul>"]
-    for caption, figure in run_figures(trace).items():
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=150, metadata={"Software": None})
-        data = base64.b64encode(picture.getvalue()).decode()
-        parts.append(f'<h2>{caption}</h2><img alt="{caption}" src="data:image/png;base64,{data}">')
-    if trace.last_error is None:
+    if others := [text for text in summary.warnings if not text.startswith(verdict)]:
+        parts += ["<h2>Also noted</h2><ul>", *(f"<li>{_text(text)}" for text in others), "</ul>"]
+    rows = (f"<tr><th>{_text(name)}<td>{_text(text)}" for name, text in summary.facts.items())
+    parts += ["<h2>Figures</h2><table>", *rows, "</table>"]
+    route, markers = trace.points[:, POSITION], _markers(pipeline) if pipeline else {}
+    if markers or not np.isnan(route).all():
+        suspects = tuple(pipeline.observer.images.suspects()) if pipeline else ()
+        parts += _picture("The path among the markers", plots.map_figure(markers, route, suspects))
+    scored = trace.last_error is not None
+    parts += _picture(
+        "The error in its three-sigma band" if scored else "Three sigma", plots.band_figure(trace)
+    )
+    if not scored:
         parts.append("<p>There is no truth to compare with: give --truth, or set truth_frame.")
+    if timeline:
+        parts += _picture("The lock and the sources", plots.timeline_figure(timeline))
+    if pipeline and (records := pipeline.observer.filter.gate.markers):
+        parts += _picture("Each marker's residual", plots.residual_figure(records))
+    parts.append("<details><summary>The paper's plots, and its theorem</summary>")
+    for caption, figure in plots.paper_figures(trace).items():
+        parts += _picture(caption, figure)
+    if pipeline:
+        parts.append(f"<h2>Theorem 1</h2><p>{_text(str(pipeline.observer_status.verdict()))}.")
+    parts.append(f"<p><small>{REACH}</small></details>")
     path.write_text("\n".join(parts) + "\n</html>\n", encoding="utf-8")
+
+
+def _markers(pipeline: Pipeline) -> dict[int, Marker]:
+    positions, markers = pipeline.positions, {}
+    for id_ in positions.known_markers()[:MAX_DRAWN]:
+        with suppress(TransformError):
+            markers[id_] = positions.posed_marker(id_)
+    return markers
+
+
+def _picture(caption: str, figure: Figure) -> list[str]:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=150, metadata={"Software": None})
+    data = base64.b64encode(picture.getvalue()).decode()
+    return [f'<h2>{caption}</h2><img alt="{caption}" src="data:image/png;base64,{data}">']
 
 
 def _text(text: str) -> str:

@@ -1,15 +1,38 @@
-"""The paper's plots: two for its numerical example, four for an experiment."""
+"""The figures of a run, of a map, and of the paper."""
+
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
+from ..fusion.lock import State
+from ..fusion.sources.marker_gate import MarkerRecord
 from ..geometry import batch
 from ..geometry.batch import Array
-from .trace import Trace, error_angles
+from ..sensors.marker_map import Marker
+from ..summary import printable
+from .timeline import Timeline
+from .trace import BIAS, QUAT, SIGMAS, TIME, Trace, error_angles, error_vectors
+from .trace import TRUTH as TRUE_QUAT
 
 COLOURS = ("#d55e00", "#009e73", "#0072b2")  # x, y, z; distinct with any colour vision
 ESTIMATE = {"color": "#0072b2", "linewidth": 1.2}
 TRUTH = {"color": "#222222", "linewidth": 1.0, "linestyle": (0, (4, 3))}
+MAX_LABELS = 100
+STATE_COLOURS = {
+    State.LOCKED.value: "#0072b2",
+    State.SETTLING.value: "#56b4e9",
+    State.PROVISIONAL.value: "#f0e442",
+    State.MAGNETIC.value: "#cc79a7",
+    State.TILT_ONLY.value: "#e69f00",
+    State.LOST.value: "#7a1f00",
+    State.NO_ATTITUDE.value: "#222222",
+    "used": "#009e73",
+    "rejected": "#d55e00",
+    "idle": "#b8c4bf",
+    "absent": "#eeeeee",
+}
 
 
 def example_figure(rows: Array, title: str) -> Figure:
@@ -23,10 +46,111 @@ def example_figure(rows: Array, title: str) -> Figure:
     return figure
 
 
-def run_figures(trace: Trace) -> dict[str, Figure]:
-    """Return the figures of a run by caption. The errors need a truth."""
-    times, quats, biases = trace.points[:, 0], trace.points[:, 1:5], trace.points[:, 5:8]
-    sigmas, truths, true_bias = trace.points[:, 8], trace.points[:, 9:], trace.true_bias
+def map_figure(
+    markers: Mapping[int, Marker], route: Array, suspects: tuple[int, ...] = ()
+) -> Figure:
+    """Draw the markers and a path from above and from the side."""
+    figure = _figure(9.0, 4.2)
+    for axes, upward in zip(figure.subplots(1, 2), (1, 2)):
+        axes.plot(route[:, 0], route[:, upward], color=ESTIMATE["color"], linewidth=0.8)
+        for id_, marker in markers.items():
+            colour, points = (
+                COLOURS[0] if id_ in suspects else "#222222",
+                np.array(marker.corners()),
+            )
+            x, y = marker.position[0], marker.position[upward]
+            if len(points):
+                axes.fill(
+                    points[:, 0],
+                    points[:, upward],
+                    facecolor="#dddddd",
+                    edgecolor=colour,
+                    linewidth=0.9,
+                )
+            else:
+                axes.plot(x, y, "s", color=colour, markersize=4)
+            if len(markers) <= MAX_LABELS and (upward == 1 or len(markers) <= MAX_LABELS // 4):
+                axes.annotate(
+                    str(id_), (x, y), (3, 3), textcoords="offset points", size=7, color=colour
+                )
+        axes.set(
+            xlabel="x, m",
+            ylabel=f"{'xyz'[upward]}, m",
+            title=("from above", "from the side")[upward - 1],
+        )
+        axes.set_aspect("equal", "datalim")
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def band_figure(trace: Trace) -> Figure:
+    """Draw three sigma about each of the world's axes, and in it the error if there is a truth."""
+    points, figure = trace.points, _figure(9.0, 4.4)
+    errors = np.degrees(error_vectors(points[:, QUAT], points[:, TRUE_QUAT]))
+    bands, later = 3.0 * np.degrees(points[:, SIGMAS]), slice(len(points) // 10, None)
+    for axis, axes in enumerate(figure.subplots(3, 1, sharex=True)):
+        band, error = bands[:, axis], errors[:, axis]
+        axes.fill_between(
+            points[:, TIME], -band, band, color="#cfe2f0", linewidth=0, label="three sigma"
+        )
+        if not np.isnan(error).all():
+            axes.plot(points[:, TIME], error, color=COLOURS[0], linewidth=0.8, label="error")
+        reach = np.percentile(np.fmax(band, np.abs(error))[later], 97)
+        limit = min(1.4 * reach + 1e-3, 185.0)
+        axes.set_ylim(-limit, limit)
+        _label(axes, f"about {'xyz'[axis]}, deg", legend=axis == 0)
+        axes.set_xlabel("time, s" if axis == 2 else "")
+    return figure
+
+
+def timeline_figure(timeline: Timeline) -> Figure:
+    figure = _figure(9.0, 1.2 + 0.36 * len(timeline.rows))
+    axes, shown = figure.subplots(), {}
+    for row, changes in enumerate(timeline.rows.values()):
+        ends = [time for time, _ in changes[1:]] + [timeline.time]
+        for state, colour in STATE_COLOURS.items():
+            spans = [
+                (start, end - start) for (start, word), end in zip(changes, ends) if word == state
+            ]
+            if spans:
+                axes.broken_barh(spans, (row - 0.36, 0.72), color=colour, linewidth=0)
+                shown[state] = Patch(color=colour, label=state)
+    axes.set_yticks(range(len(timeline.rows)))
+    axes.set_yticklabels([f"{printable(name):.32}".replace("$", r"\$") for name in timeline.rows])
+    axes.set(
+        xlabel="time, s", xlim=(0.0, timeline.time or 1.0), ylim=(len(timeline.rows) - 0.5, -0.5)
+    )
+    axes.legend(
+        handles=list(shown.values()),
+        loc="lower right",
+        bbox_to_anchor=(1.0, 1.0),
+        ncol=5,
+        frameon=False,
+        borderaxespad=0,
+        fontsize=9,
+    )
+    return figure
+
+
+def residual_figure(records: Mapping[int, MarkerRecord]) -> Figure:
+    """Draw each marker's recent RMS residual; of many, the largest."""
+    ids = sorted(sorted(records, key=lambda id_: -records[id_].mean_square)[: MAX_LABELS // 2])
+    figure, axes = _single()
+    colours = [COLOURS[0] if records[id_].ever_suspect else ESTIMATE["color"] for id_ in ids]
+    residuals = [np.degrees(records[id_].mean_square ** 0.5) for id_ in ids]
+    axes.bar(list(map(str, ids)), residuals, color=colours)
+    axes.set(
+        xlabel="marker (suspect ones in orange)", ylabel="RMS, degrees", xlim=(-1, max(len(ids), 8))
+    )
+    axes.tick_params("x", labelsize=7 if len(ids) > 25 else 9)
+    axes.grid(axis="y", alpha=0.3)
+    return figure
+
+
+def paper_figures(trace: Trace) -> dict[str, Figure]:
+    """Return the plots of the paper's experiment by caption. The errors need a truth."""
+    times, quats, biases = trace.points[:, TIME], trace.points[:, QUAT], trace.points[:, BIAS]
+    truths, true_bias = trace.points[:, TRUE_QUAT], trace.true_bias
     scored = not np.isnan(truths).all()
     figures = {"Attitude R": _matrix_figure(times, quats, truths if scored else None)}
     figures["Gyro bias"], axes = _single()
@@ -35,15 +159,14 @@ def run_figures(trace: Trace) -> dict[str, Figure]:
         if true_bias is not None:
             axes.axhline(true_bias[axis], **TRUTH, label=None if axis < 2 else "truth")
     _label(axes, "rad/s", legend=True)
-    figures["Attitude error" if scored else "Attitude uncertainty"], axes = _single()
     if scored:
-        axes.semilogy(times, np.degrees(error_angles(quats, truths)), **ESTIMATE, label="error")
+        figures["Attitude error"], axes = _single()
+        axes.semilogy(times, np.degrees(error_angles(quats, truths)), **ESTIMATE)
         frobenius = axes.secondary_yaxis("right", functions=(_to_frobenius, _from_frobenius))
         frobenius.set_yticks([1e-4, 1e-3, 1e-2, 0.1, 1.0])
         frobenius.set_ylabel(r"$\|E_R\|$")
-    axes.semilogy(times, np.degrees(sigmas), color=COLOURS[0], linewidth=1.0, label="own sigma")
-    axes.set_ylim(max(axes.get_ylim()[0], 1e-3), 180.0)
-    _label(axes, "degrees", legend=True)
+        axes.set_ylim(max(axes.get_ylim()[0], 1e-3), 180.0)
+        _label(axes, "degrees")
     if true_bias is not None:
         figures["Bias error"], axes = _single()
         axes.semilogy(times, np.linalg.norm(biases - true_bias, axis=1) + 1e-7, **ESTIMATE)

@@ -13,28 +13,38 @@ from ..sensors.messages import SECOND, Estimate
 SETTLE = 15.0  # s that the score leaves out
 MAX_POINTS = 4000
 EDGES = np.geomspace(1e-6, np.pi, 20_001)  # rad; a percentile is exact to 0.04 percent
+MARGIN = np.radians(0.5)  # for the truth's own error, beside three sigma
+TIME, QUAT, BIAS, SIGMAS, POSITION, TRUTH = (
+    0,
+    slice(1, 5),
+    slice(5, 8),
+    slice(8, 11),
+    slice(11, 14),
+    slice(14, 18),
+)
+NOWHERE = (np.nan,) * 3
 
 Truth = Callable[[Array], Array]
 """From stamps in ns to quaternions, NaN where there is none."""
 
 
 class Trace:
-    """`points` has rows of time, quaternion (4), bias (3), sigma, true quaternion (4)."""
+    """`points` has the columns TIME to TRUTH."""
 
-    def __init__(
-        self, truth: Truth | None, true_bias: Floats | None = None, plot: bool = True
-    ) -> None:
+    def __init__(self, truth: Truth, true_bias: Floats | None = None, plot: bool = True) -> None:
         self.count = 0
         self.duration = 0.0
         self.last: Estimate | None = None
         self.last_error: float | None = None  # rad
-        self.points = np.empty((0, 13))
+        self.points = np.empty((0, TRUTH.stop))
         self._truth = truth
         self._true_bias = true_bias
         self._waiting: list[Estimate] = []
         self._previous_ns: int | None = None
         self._stride = 1 if plot else 2**40
         self._histogram = np.zeros(len(EDGES) + 1, dtype=np.int64)
+        self._position_histogram = self._histogram.copy()
+        self._beyond = 0
         self._biases: deque[Array] = deque(maxlen=3600)
 
     def add(self, estimate: Estimate) -> None:
@@ -49,10 +59,15 @@ class Trace:
 
     def percentile(self, percent: float) -> float | None:
         """Return a percentile of the attitude error in radians, from SETTLE on."""
-        below = np.cumsum(self._histogram)
-        if not below[-1]:
-            return None
-        return float(EDGES[min(np.searchsorted(below, below[-1] * percent / 100), len(EDGES) - 1)])
+        return _percentile(self._histogram, percent)
+
+    def median_position_error(self) -> float | None:
+        """Return it in metres, up to 3, over the times at which there is a position."""
+        return _percentile(self._position_histogram, 50)
+
+    def share_beyond(self) -> float:
+        """Return the share of scored samples beyond three sigma and MARGIN about any axis."""
+        return self._beyond / max(int(self._histogram.sum()), 1)
 
     @property
     def bias_is_given(self) -> bool:
@@ -71,20 +86,27 @@ class Trace:
         steps = np.diff(stamps, prepend=self._previous_ns or stamps[0]) / SECOND
         steps[(steps < 0.0) | (steps > 60.0)] = 0.0  # Time runs on across a jump.
         times = self.duration + np.cumsum(steps)
-        truths = self._truth(stamps) if self._truth else np.full((count, 4), np.nan)
+        truths = self._truth(stamps)
         known = ~np.isnan(truths[:, 0])
         if known.any():
             self._score(chunk, times, steps, truths, known)
         first = -self.count % self._stride
         rows = [
-            (time, *item.quat_xyzw, *item.bias, abs(sum(item.covariance[::4])) ** 0.5, *truth)
+            (
+                time,
+                *item.quat_xyzw,
+                *item.bias,
+                *np.abs(item.covariance[::4]) ** 0.5,
+                *(item.position or NOWHERE),
+                *truth,
+            )
             for time, item, truth in zip(
                 times[first :: self._stride].tolist(),
                 chunk[first :: self._stride],
                 truths[first :: self._stride].tolist(),
             )
         ]
-        self.points = np.concatenate([self.points, np.reshape(rows, (-1, 13))])
+        self.points = np.concatenate([self.points, np.reshape(rows, (-1, TRUTH.stop))])
         while len(self.points) > MAX_POINTS:
             self.points, self._stride = self.points[::2], 2 * self._stride
         self.count += count
@@ -93,9 +115,22 @@ class Trace:
     def _score(
         self, chunk: list[Estimate], times: Array, steps: Array, truths: Array, known: Array
     ) -> None:
-        errors = error_angles(np.array([item.quat_xyzw for item in chunk]), truths)
+        vectors = error_vectors(np.array([item.quat_xyzw for item in chunk]), truths)
+        errors, scored = np.linalg.norm(vectors, axis=1), known & (times >= SETTLE)
+        sigmas = np.abs([item.covariance[::4] for item in chunk]) ** 0.5
+        self._beyond += int((np.abs(vectors) > 3.0 * sigmas + MARGIN)[scored].any(axis=1).sum())
+        if true_positions := getattr(self._truth, "positions", None):
+            found = np.array([item.position or NOWHERE for item in chunk])
+            misses = np.linalg.norm(
+                found - true_positions(np.array([item.stamp_ns for item in chunk])), axis=1
+            )
+            np.add.at(
+                self._position_histogram,
+                np.searchsorted(EDGES, misses[scored & (misses >= 0.0)]),
+                1,
+            )
         self.last_error = float(errors[known][-1])
-        np.add.at(self._histogram, np.searchsorted(EDGES, errors[known & (times >= SETTLE)]), 1)
+        np.add.at(self._histogram, np.searchsorted(EDGES, errors[scored]), 1)
         usable = known[1:] & known[:-1] & (steps[1:] > 0.0) & (steps[1:] < 0.1)
         if (span := steps[1:][usable].sum()) > 1.0:
             gyros = np.array([item.gyro for item in chunk])
@@ -104,6 +139,17 @@ class Trace:
             self._biases.append((measured - turned)[usable].sum(axis=0) / span)
 
 
+def error_vectors(quats_xyzw: Array, truths_xyzw: Array) -> Array:
+    """Return the errors as rotation vectors in the world frame."""
+    return batch.log(batch.multiply(quats_xyzw, batch.inverse(truths_xyzw)))
+
+
 def error_angles(quats_xyzw: Array, truths_xyzw: Array) -> Array:
-    difference = batch.multiply(quats_xyzw, batch.inverse(truths_xyzw))
-    return np.linalg.norm(batch.log(difference), axis=-1)
+    return np.linalg.norm(error_vectors(quats_xyzw, truths_xyzw), axis=-1)
+
+
+def _percentile(histogram: Array, percent: float) -> float | None:
+    below = np.cumsum(histogram)
+    if not below[-1]:
+        return None
+    return float(EDGES[min(np.searchsorted(below, below[-1] * percent / 100), len(EDGES) - 1)])

@@ -1,4 +1,4 @@
-"""Watches the gyro for the two faults that leave every number plausible: clipping and degrees."""
+"""Watches the gyro for faults that leave every number plausible: clipping, degrees, or silence."""
 
 from ..geometry import so3
 from ..geometry.so3 import Floats
@@ -6,6 +6,7 @@ from .health import Health
 
 LOWEST_RANGE = 2.0  # rad/s; the narrowest common full scale is 125 deg/s
 FASTEST_TURN = 45.0  # rad/s, beyond a 2000 deg/s gyro
+SILENT_TURN = 0.25  # rad; more than a level robot's own acceleration tilts the accelerometer
 
 
 class GyroMonitor:
@@ -15,6 +16,8 @@ class GyroMonitor:
         self._peak = 0.995 * gyro_range or LOWEST_RANGE
         self._previous: Floats = so3.ZERO
         self._repeats = 0
+        self.has_turned = False
+        self._first_force: Floats = ()
         self._time = float("-inf")
         self._window: list[tuple[Floats, Floats]] = []
 
@@ -60,4 +63,15 @@ class GyroMonitor:
                 "gyro_unit",
                 f"the gyro averages {rate:.1f} rad/s while gravity turns by only {spread:.2f} rad "
                 "in a second: its unit looks like degrees (set gyro_unit:=deg/s)",
+            )
+
+    def watch_silence(self, gyro: Floats, force: Floats) -> None:
+        """Name a topic whose rates have all been zero while gravity turned."""
+        self.has_turned |= any(gyro)
+        self._first_force = self._first_force or force
+        if not self.has_turned and so3.angle_between(self._first_force, force) > SILENT_TURN:
+            self._health.warn(
+                "no_gyro",
+                "imu_topic has no gyro: its rates are all zero while gravity turns. If the gyro "
+                "has a topic of its own, make that imu_topic, and this one acceleration_topic",
             )

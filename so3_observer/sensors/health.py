@@ -4,6 +4,9 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+ROUTINE = ("outlier", "unknown_marker", "markers_inverted")
+"""Causes that are counted and no reason for alarm: the estimate is none the worse for them."""
+
 
 @dataclass
 class Problem:

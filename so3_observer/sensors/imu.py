@@ -1,78 +1,25 @@
 """Makes an IMU stream usable: stamps in order, SI units, and no sample that is not a number."""
 
-from math import radians
+from math import dist, radians
 
-from ..geometry.so3 import GRAVITY, Floats
+from ..geometry.so3 import GRAVITY, ZERO, Floats
 from ..parameters.stage_settings import ImuSettings
 from .health import Health
+from .imu_clock import ImuClock
 from .messages import SECOND, ImuSample
+from .spikes import LEAST_FORCE_JUMP, LEAST_RATE_JUMP, SpikeDetector
+from .stuck import StuckDetector
 
-MAX_REORDER = SECOND // 2  # further back is a jump in time, as when a bag loops
-MAX_GAP = 5 * SECOND  # further forward is a jump too
-MAX_BATCH = 32  # samples on one stamp
 MAX_RATE = 5000.0  # rad/s; high enough to let a wrong unit reach its own warning
 MAX_ACCELERATION = 400.0  # m/s^2
+USUAL_PERIOD = 0.005  # s
 DEFAULT_FRAME = "imu_link"
-USE_ARRIVAL = "fix the driver, or set imu_stamps:=arrival"
-
-
-class ImuClock:
-    """Gives each sample a stamp that never goes back, unless time itself has jumped."""
-
-    def __init__(self, health: Health) -> None:
-        self._health = health
-        self._header: int | None = None  # the last stamp as it came
-        self._given = 0  # the last stamp as it was passed on
-        self._repeats = 0
-        self._period = 0
-        self._stray: int | None = None
-
-    def stamp(self, header: int) -> int | None:
-        """Return the stamp to use, or None to drop the sample."""
-        if self._header is None:
-            return self._restart(header)
-        step = header - self._header
-        if 0 < step <= MAX_GAP:
-            period = step // (self._repeats + 1)
-            if period < 3 * self._period or not self._period or not self._repeats:
-                self._period = period
-            self._header, self._repeats, self._stray = header, 0, None
-            if header > self._given:
-                self._given = header
-            return self._given
-        if step == 0:
-            return self._repeat(header)
-        if -MAX_REORDER <= step < 0:
-            self._health.warn(
-                "imu_out_of_order", f"dropped an IMU sample {-step / 1e6:.1f} ms out of order"
-            )
-            return None
-        # One wild stamp is a glitch. A second that follows it shows that time has jumped.
-        stray, self._stray = self._stray, header
-        if stray is not None and 0 < header - stray <= MAX_GAP:
-            return self._restart(header)
-        cure = f"; it is zero: {USE_ARRIVAL}" if header == 0 else ""
-        self._health.warn("imu_time_jump", f"the IMU's stamp jumped by {step / 1e9:+.1f} s{cure}")
-        return None
-
-    def _restart(self, header: int) -> int:
-        self._header = self._given = header
-        self._repeats, self._stray = 0, None
-        return header
-
-    def _repeat(self, header: int) -> int | None:
-        self._repeats += 1
-        if self._repeats >= MAX_BATCH or header == 0:
-            state = "are zero" if header == 0 else "do not advance"
-            self._health.warn("imu_stamps_stuck", f"the IMU's stamps {state}: {USE_ARRIVAL}")
-            return None
-        self._health.warn(
-            "imu_shared_stamp",
-            "IMU samples share a stamp, and are spread out after it; if it belongs to the last "
-            "of them, set imu_time_offset",
-        )
-        self._given = max(self._given, header + self._repeats * min(self._period, SECOND // 20))
-        return self._given
+MAX_STRANGERS = 50  # samples in a row of another frame, after which the first IMU counts as gone
+STUCK_REPEATS = 8  # a real IMU at rest can repeat a few times by chance
+MAX_SPIKE_STEP = SECOND // 20  # across a longer step, any jump may be real
+SHAKEN_FORCE, SHAKEN_RATE = 3.0, 0.2  # m/s^2 and rad/s in one step: a blow that both sensors felt
+STUCK_TIME = SECOND // 5
+SPIKE = "dropped an impossible {}: one axis jumped for a single sample, as with a flipped bit"
 
 
 class ImuCleaner:
@@ -85,20 +32,40 @@ class ImuCleaner:
         self._by_arrival = settings.imu_stamps == "arrival"
         self._header_frame: str | None = None
         self._frame_is_given = bool(self.frame)
+        self._strangers = 0  # samples in a row from another frame
+        self._stuck_gyro, self._stuck_force = (StuckDetector(STUCK_REPEATS) for _ in range(2))
+        self.gyro_spikes = SpikeDetector(LEAST_RATE_JUMP)
+        self._force_spikes = SpikeDetector(LEAST_FORCE_JUMP, powers_of_two=True)
+        self._stamp_ns = 0
+        self._stuck_span = (0, 0)
+        self._gyro: Floats = ZERO  # as it came
         self.gyro_scale = radians(1.0) if settings.gyro_unit == "deg/s" else 1.0
         self.force_scale = GRAVITY if settings.acceleration_unit == "g" else 1.0
         if settings.invert_acceleration:
             self.force_scale = -self.force_scale
 
+    @property
+    def period(self) -> float:
+        """The time between samples in seconds, or a usual one until that is known."""
+        return self._clock.period / SECOND or USUAL_PERIOD
+
     def stamp(self, sample: ImuSample) -> int | None:
+        """Return the stamp to use, or None to drop the sample."""
         self._health.counts["imu"] += 1
-        if sample.frame != self._header_frame and not self._frame_is_given:
-            self._take_frame(sample.frame)
-        return self._clock.stamp(sample.arrival_ns if self._by_arrival else sample.stamp_ns)
+        if sample.frame != self._header_frame and not self._take_frame(sample.frame):
+            return None
+        self._strangers = 0
+        stamp_ns = self._clock.stamp(sample.arrival_ns if self._by_arrival else sample.stamp_ns)
+        if stamp_ns is not None:
+            if stamp_ns - self._stamp_ns > MAX_SPIKE_STEP:
+                self.gyro_spikes.restart()
+                self._force_spikes.restart()
+            self._stamp_ns = stamp_ns
+        return stamp_ns
 
     def gyro(self, sample: ImuSample) -> Floats | None:
-        """Return the rate in rad/s, or None if the sample has none."""
-        x, y, z = sample.gyro
+        """Return the rate in rad/s, or None if the sample has none. Call `acceleration` first."""
+        x, y, z = gyro = sample.gyro
         scale = self.gyro_scale
         if not (abs(x) + abs(y) + abs(z)) * scale < MAX_RATE:
             self._health.warn("imu_not_finite", "dropped a rate that is NaN, infinite or absurd")
@@ -106,24 +73,56 @@ class ImuCleaner:
         if not (x or y or z or any(sample.acceleration)):
             self._health.warn("imu_all_zero", "dropped an IMU sample that is all zeros")
             return None
-        if sample.gyro_disowned and not self._usable("angular_velocity", sample.gyro):
+        if sample.gyro_disowned and not self._usable("angular_velocity", gyro):
             return None
-        return sample.gyro if scale == 1.0 else (x * scale, y * scale, z * scale)
+        if scale != 1.0:
+            gyro = (x * scale, y * scale, z * scale)
+        # A gyro with a dead band sends exact zeros at rest, however noisy it was in motion.
+        if self._stuck_gyro.is_stuck(gyro) and any(gyro):
+            self._warn_stuck("gyro")
+            return None
+        held = self.gyro_spikes.holds(gyro, self._force_spikes.step > SHAKEN_FORCE)
+        if self.gyro_spikes.was_spike and not held:
+            self._health.warn("imu_spike", SPIKE.format("rate"))
+        return None if held else gyro
 
     def acceleration(self, sample: ImuSample) -> Floats | None:
         """Return the specific force in m/s^2, or None if the sample has none."""
-        x, y, z = sample.acceleration
+        x, y, z = force = sample.acceleration
         scale = self.force_scale
-        if sample.acceleration_disowned and not self._usable("linear_acceleration", (x, y, z)):
+        if sample.acceleration_disowned and not self._usable("linear_acceleration", force):
             return None
         if not 0.0 < (abs(x) + abs(y) + abs(z)) * abs(scale) < MAX_ACCELERATION:
             self._health.warn(
                 "acceleration_invalid",
                 "dropped an acceleration that is zero, NaN or above 40 g; if they all are, check "
-                "acceleration_unit, or set use_gravity:=false",
+                "acceleration_unit and acceleration_topic, or set use_gravity:=false",
             )
             return None
-        return sample.acceleration if scale == 1.0 else (x * scale, y * scale, z * scale)
+        if scale != 1.0:
+            force = (x * scale, y * scale, z * scale)
+        if self._stuck_force.is_stuck(force):
+            self._warn_stuck("accelerometer")
+            return None
+        shaken = dist(sample.gyro, self._gyro) * self.gyro_scale > SHAKEN_RATE
+        self._gyro = sample.gyro
+        held = self._force_spikes.holds(force, shaken)
+        if self._force_spikes.was_spike and not held:
+            self._health.warn("imu_spike", SPIKE.format("acceleration"))
+        return None if held else force
+
+    def _warn_stuck(self, sensor: str) -> None:
+        """A recorder may double a few samples in one burst; a stuck sensor goes on for longer."""
+        first_ns, last_ns = self._stuck_span
+        if not 0 <= self._stamp_ns - last_ns < STUCK_TIME:
+            first_ns = self._stamp_ns
+        self._stuck_span = (first_ns, self._stamp_ns)
+        if self._stamp_ns - first_ns > STUCK_TIME:
+            self._health.warn(
+                "imu_stuck",
+                f"the {sensor} is stuck: it repeats the same numbers with new stamps, and is left "
+                "out",
+            )
 
     def _usable(self, field: str, values: Floats) -> bool:
         outcome = "there are values, and they are used" if any(values) else "it is left out"
@@ -132,18 +131,26 @@ class ImuCleaner:
         )
         return any(values)
 
-    def _take_frame(self, frame: str) -> None:
-        self._header_frame = frame
-        name = frame.lstrip("/")
-        if not name:
-            name = self.frame or DEFAULT_FRAME
-            self._health.warn(
-                "imu_frame_empty", f"the IMU's frame id is empty; using {name!r} (set imu_frame)"
-            )
-        elif self.frame and name != self.frame:
+    def _take_frame(self, frame: str) -> bool:
+        """Follow one IMU. Another takes its place if it has the given frame, or outlasts it."""
+        name, first = frame.lstrip("/"), self._header_frame
+        if first and first.lstrip("/") != name and name:
             self._health.warn(
                 "imu_frame_changed",
-                f"the IMU's frame changed from {self.frame!r} to {name!r}; do two IMUs share "
-                "imu_topic?",
+                f"imu_topic has samples of {first!r} and of {frame!r}, and only one is used; do "
+                "two IMUs share it? Choose with imu_frame",
             )
-        self.frame = name
+            self._strangers += 1
+            if self._strangers < MAX_STRANGERS and not (
+                self._frame_is_given and name == self.frame
+            ):
+                return False
+        self._header_frame = frame
+        if not self._frame_is_given:
+            self.frame = name or self.frame or DEFAULT_FRAME
+            if not name:
+                self._health.warn(
+                    "imu_frame_empty",
+                    f"the IMU's frame id is empty; using {self.frame!r} (set imu_frame)",
+                )
+        return True

@@ -1,18 +1,35 @@
-"""The YAML file of fixed markers: `markers:` and under it `id: [x, y, z]` in metres."""
+"""The YAML file of fixed markers. docs/rig.md has its two formats."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import InputError
 from ..files import read_yaml, suggestion
-from ..geometry.so3 import Vector
+from ..geometry import so3
+from ..geometry.poses import square_corners
+from ..geometry.so3 import Floats
 from ..parameters.definition import as_number
 
-FORMAT = 1
+FORMATS = (1, 2)
 KEYS = ("format", "markers")
+MARKER_KEYS = ("position", "orientation_xyzw", "size")
+SIZES = (0.001, 10.0)  # m; a larger number is millimetres or centimetres
 
 
-def read_marker_map(path: str | Path) -> dict[int, Vector]:
-    """Return each marker's centre in the world frame."""
+class Marker(NamedTuple):
+    position: Floats  # of its centre in the world frame, m
+    quat_xyzw: Floats | None = None  # its x is to the right, y up, and z out of its face
+    size: float | None = None  # the side of the black square, m
+
+    def corners(self) -> tuple[Floats, ...]:
+        """Return its four corners in the world frame, or none if the map does not tell."""
+        if self.quat_xyzw is None or self.size is None:
+            return ()
+        return square_corners((self.position, self.quat_xyzw), self.size)
+
+
+def read_marker_map(path: str | Path) -> dict[int, Marker]:
     document = read_yaml(path)
     try:
         if not isinstance(document, dict):
@@ -21,8 +38,8 @@ def read_marker_map(path: str | Path) -> dict[int, Vector]:
             if key not in KEYS:
                 hint = suggestion(key, KEYS) or "; markers are indented under 'markers:'"
                 raise InputError(f"unknown key {key!r}{hint}")
-        if as_number("format", document.get("format", FORMAT)) != FORMAT:
-            raise InputError(f"format {document['format']} is unknown; this version reads {FORMAT}")
+        if as_number("format", document.get("format", 1)) not in FORMATS:
+            raise InputError(f"format {document['format']} is unknown; this version reads 1 and 2")
         entries = document.get("markers")
         if not isinstance(entries, dict) or not entries:
             raise InputError("'markers:' has no lines like '7: [1.0, 2.0, 0.5]' under it")
@@ -34,19 +51,47 @@ def read_marker_map(path: str | Path) -> dict[int, Vector]:
     return markers
 
 
-def format_marker_map(markers: dict[int, Vector | None]) -> str:
-    """Return a map's text. A marker with no position gets a line that must be filled in."""
-    lines = ["# The centre of each marker in the world frame, in metres.", f"format: {FORMAT}"]
-    lines.append("markers:")
-    for id_, position in markers.items():
-        lines.append(f"  {id_}: {list(position) if position else '[x, y, z]'}")
+def format_marker_map(markers: Mapping[int, Marker | None], comment: str = "") -> str:
+    """Return a map's text. A marker that is None gets a line that must be filled in."""
+    comment = comment or "The centre of each marker in the world frame, in metres."
+    lines = [f"# {line}".rstrip() for line in comment.splitlines()] + ["format: 2", "markers:"]
+    for id_, marker in markers.items():
+        entries = [f"position: {_list(marker.position) if marker else '[x, y, z]'}"]
+        if marker and marker.quat_xyzw is not None:
+            entries.append(f"orientation_xyzw: {_list(marker.quat_xyzw)}")
+        if marker and marker.size is not None:
+            entries.append(f"size: {marker.size:.7g}")
+        lines.append(f"  {id_}: {{{', '.join(entries)}}}")
     return "\n".join(lines) + "\n"
 
 
-def _marker(key: object, value: object) -> tuple[int, Vector]:
+def _list(values: Floats) -> str:
+    return "[" + ", ".join(f"{round(value, 7) + 0.0:.7f}" for value in values) + "]"
+
+
+def _marker(key: object, value: object) -> tuple[int, Marker]:
     if not str(key).isdecimal():
         raise InputError(f"a marker's id is a whole number, not {key!r}")
-    if not isinstance(value, list) or len(value) != 3:
-        raise InputError(f"marker {key} needs three numbers [x, y, z], not {value!r:.60}")
-    x, y, z = (as_number(f"each coordinate of marker {key}", item) for item in value)
-    return int(str(key)), (x, y, z)
+    entries = value if isinstance(value, dict) else {"position": value}
+    for name in entries:
+        if name not in MARKER_KEYS:
+            hint = suggestion(name, MARKER_KEYS) or f"; there are {', '.join(MARKER_KEYS)}"
+            raise InputError(f"marker {key} has the unknown key {name!r}{hint}")
+    position = _numbers(key, entries.get("position"), "three numbers [x, y, z]", 3)
+    quat = size = None
+    if "orientation_xyzw" in entries:
+        quat = _numbers(key, entries["orientation_xyzw"], "four numbers in orientation_xyzw", 4)
+        if not so3.is_unit(quat):
+            raise InputError(f"marker {key} needs a unit quaternion, not {list(quat)}")
+        quat = so3.normalize(quat)
+    if "size" in entries:
+        size = as_number(f"the size of marker {key}", entries["size"])
+        if not SIZES[0] <= size <= SIZES[1]:
+            raise InputError(f"the size of marker {key} is in metres, up to 10, not {size:g}")
+    return int(str(key)), Marker(position, quat, size)
+
+
+def _numbers(key: object, value: object, words: str, count: int) -> tuple[float, ...]:
+    if not isinstance(value, list) or len(value) != count:
+        raise InputError(f"marker {key} needs {words}, not {value!r:.60}")
+    return tuple(as_number(f"each coordinate of marker {key}", item) for item in value)

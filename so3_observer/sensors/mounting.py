@@ -1,10 +1,9 @@
-"""The rotation from the camera to the IMU, from a parameter or from TF."""
+"""Where a camera sits on the IMU, from the parameters or from TF."""
 
 from ..geometry import so3
-from ..geometry.so3 import Floats
+from ..geometry.poses import Pose
 from ..parameters.stage_settings import ObserverSettings
 from .health import Health
-from .messages import Directions, nanoseconds
 from .positions import Positions
 from .transforms import TransformError
 
@@ -12,38 +11,66 @@ from .transforms import TransformError
 class Mounting:
     def __init__(self, settings: ObserverSettings, positions: Positions, health: Health) -> None:
         self._settings, self._positions, self._health = settings, positions, health
-        self._offset_ns = nanoseconds(settings.camera_time_offset - settings.imu_time_offset)
-        self._fixed: tuple[object, Floats] = (None, so3.IDENTITY)
+        self._fixed: dict[tuple[str, str], Pose] = {}
+        self._version = -1
+        self._cameras: list[str] = []
 
-    def rotation(self, imu: str, seen: Directions) -> Floats | None:
-        """Return R_imu_camera for an image, or count why it is unknown."""
-        if self._settings.camera_rotation_xyzw:
-            return so3.normalize(self._settings.camera_rotation_xyzw)
+    def pose(self, imu: str, camera: str, stamp_ns: int | None) -> Pose | None:
+        """Return T_imu_camera, or count why it is unknown."""
         history = self._positions.history
-        camera = (self._settings.camera_frame or seen.frame).lstrip("/")
-        key = (history.version, imu, camera)
-        if key == self._fixed[0]:
-            return self._fixed[1]
-        over_imu, over_camera = history.chain(imu, camera) or ([], [])
-        moving = [link for link in over_imu + over_camera if not link.static]
+        if camera not in self._cameras or history.version != self._version:
+            self._cameras = list(dict.fromkeys([*self._cameras, camera]))[:64]
+            self._version = history.version
+            self._fixed.clear()
+        if fixed := self._fixed.get((imu, camera)):
+            return fixed
+        linked, reason, moves = None, "", False
         try:
-            # A path through the world would bring the mocap's attitude into the estimate.
-            if any(link.parent == self._positions.world for link in moving):
-                raise TransformError("", f"{camera!r} and {imu!r} are tracked apart")
-            if camera == imu:
-                raise TransformError("", f"the camera and the IMU are both called {camera!r}")
-            quat = history.lookup(imu, camera, None)[1]
+            linked, moves = self._from_tf(imu, camera, stamp_ns)
         except TransformError as error:
+            reason = str(error)
+        quat, position = self._given(camera, linked is not None)
+        if not (quat or linked):
             self._health.warn(
                 "mounting_unknown",
-                f"the camera's mounting is unknown: {error}. Publish it on /tf_static, or set "
-                "camera_frame or camera_rotation_xyzw",
+                f"the camera's mounting is unknown: {reason}. Publish it on /tf_static, set "
+                "camera_frame or camera_rotation_xyzw, or run `so3-observer calibrate`",
             )
             return None
-        if not moving:
-            self._fixed = (key, quat)
-            return quat
+        if not linked:
+            settings = self._settings
+            linked = (
+                so3.subtract(settings.lever_arm, settings.imu_lever_arm or settings.lever_arm),
+                quat,
+            )
+        pose = (position or linked[0], so3.normalize(quat or linked[1]))
+        if not moves:
+            self._fixed[imu, camera] = pose
+        return pose
+
+    def _given(self, camera: str, in_tf: bool) -> tuple[so3.Floats, so3.Floats]:
+        """A value for all cameras fits one. Of several, it goes to the first that TF lacks."""
+        settings = self._settings
+        own = settings.cameras.get(camera, {})
+        unlisted = [name for name in self._cameras if name not in settings.cameras]
+        several = len({*self._cameras, *settings.cameras}) > 1
+        shared = not several or (not in_tf and unlisted[:1] == [camera])
+        return (
+            own.get("camera_rotation_xyzw", settings.camera_rotation_xyzw if shared else ()),
+            own.get("camera_position", settings.camera_position if shared else ()),
+        )
+
+    def _from_tf(self, imu: str, camera: str, stamp_ns: int | None) -> tuple[Pose, bool]:
+        history = self._positions.history
+        over_imu, over_camera = history.chain(imu, camera) or ([], [])
+        moving = [link for link in over_imu + over_camera if not link.static]
+        # A path through the world would bring the mocap's attitude into the estimate.
+        if any(link.parent == self._positions.world for link in moving):
+            raise TransformError("", f"{camera!r} and {imu!r} are tracked apart")
+        if camera == imu:
+            raise TransformError("", f"the camera and the IMU are both called {camera!r}")
+        newest = history.lookup(imu, camera, None)
         try:
-            return history.lookup(imu, camera, seen.stamp_ns + self._offset_ns)[1]
+            return history.lookup(imu, camera, stamp_ns), bool(moving)
         except TransformError:  # The joint's state for that moment has not come yet.
-            return quat
+            return newest, True

@@ -4,23 +4,18 @@ from bisect import bisect_left
 from itertools import pairwise
 
 from ..geometry import so3
+from ..geometry.poses import ORIGIN, Pose, compose, invert
 from ..geometry.so3 import Floats
 from .health import listed
-from .messages import SECOND
+from .messages import MAX_REORDER, SECOND
 
 HISTORY = 10 * SECOND
-MAX_REORDER = SECOND // 2  # further back, time has jumped and the link starts afresh
 MAX_FRAMES = 4096
 MAX_SAMPLES = 1_000_000  # over all links
 MAX_LINK_SAMPLES = 20_000
 
-Pose = tuple[Floats, Floats]
-"""(translation, quaternion xyzw)"""
-
 Sample = tuple[int, str, str, Floats, Floats]
 """The fields of a `Transform`, in any tuple."""
-
-ORIGIN: Pose = (so3.ZERO, so3.IDENTITY)
 
 
 class TransformError(Exception):
@@ -31,16 +26,6 @@ class TransformError(Exception):
         self.cause = cause
         self.patience = patience
         self.lead = lead  # ns by which the time asked for is ahead of the newest sample
-
-
-def compose(first: Pose, second: Pose) -> Pose:
-    """Return T_a_c from T_a_b and T_b_c."""
-    return so3.add(first[0], so3.rotate(first[1], second[0])), so3.multiply(first[1], second[1])
-
-
-def invert(pose: Pose) -> Pose:
-    quat = so3.inverse(pose[1])
-    return so3.scaled(so3.rotate(quat, pose[0]), -1.0), quat
 
 
 class Link:
@@ -138,7 +123,7 @@ class TransformHistory:
         if key not in self._chains:
             if len(self._chains) > 4 * MAX_FRAMES:
                 self._chains.clear()
-            over_target, over_source = self._ancestry(target), self._ancestry(source)
+            over_target, over_source = self.ancestry(target), self.ancestry(source)
             roots = (
                 over_target[-1].parent if over_target else target,
                 over_source[-1].parent if over_source else source,
@@ -168,7 +153,8 @@ class TransformHistory:
             pose = compose(invert(_along(over_target, stamp_ns, max_gap)), pose)
         return pose
 
-    def _ancestry(self, frame: str) -> list[Link]:
+    def ancestry(self, frame: str) -> list[Link]:
+        """Return the links from a frame up to its root."""
         links = []
         while link := self.links.get(frame):
             links.append(link)
@@ -184,7 +170,7 @@ class TransformHistory:
             raise TransformError(
                 "too_many_frames", f"ignored {child!r}: the limit is {MAX_FRAMES} TF frames"
             )
-        if child == parent or any(link.parent == child for link in self._ancestry(parent)):
+        if child == parent or any(link.parent == child for link in self.ancestry(parent)):
             raise TransformError(
                 "tf_loop", f"ignored {parent!r} to {child!r}, which would close a loop in the tree"
             )

@@ -45,8 +45,8 @@ class Renderer:
         return cv2.add(image, noise, dtype=cv2.CV_8U)
 
     def _draw(self, image: Array, texture: Array, centre: Array, R_camera_marker: Array) -> None:
-        """Paint a marker, which faces along its -x, where the rays meet its plane."""
-        normal, right, down = R_camera_marker.T * np.array([[1.0], [-1.0], [-1.0]])
+        """Paint a marker where the rays meet its plane."""
+        right, down, normal = R_camera_marker.T * np.array([[1.0], [-1.0], [-1.0]])
         texels = (len(texture) - 2 * CELL) / self._scene.settings.marker_size  # a metre
         half = 0.5 * len(texture) / texels
         outline = np.array(

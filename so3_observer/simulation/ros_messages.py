@@ -6,13 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..geometry.so3 import Floats
-from ..sensors.messages import (
-    DIRECTION_FIELDS,
-    DIRECTION_LAYOUT,
-    SECOND,
-    Transform,
-    pack_directions,
-)
+from ..sensors.clouds import pack_directions
+from ..sensors.messages import SECOND, Transform
 from . import sensors
 from .sensors import Event
 
@@ -23,6 +18,7 @@ TYPES = {
     sensors.IMAGE: "sensor_msgs/msg/Image",
     sensors.CAMERA_INFO: "sensor_msgs/msg/CameraInfo",
     sensors.LINE_OF_SIGHT: "sensor_msgs/msg/PointCloud2",
+    sensors.MAGNETOMETER: "sensor_msgs/msg/MagneticField",
 }
 
 
@@ -38,6 +34,7 @@ class MessageBuilder:
             sensors.IMAGE: self._image,
             sensors.CAMERA_INFO: self._camera_info,
             sensors.LINE_OF_SIGHT: self._cloud,
+            sensors.MAGNETOMETER: self._field,
         }.get(event.topic)
         if fields is None:
             transforms = [self._transform(transform) for transform in event.data]
@@ -79,6 +76,10 @@ class MessageBuilder:
             "linear_acceleration_covariance": covariance(sample.acceleration_disowned),
         }
 
+    def _field(self, sample: Any) -> dict[str, Any]:
+        field = self.geometry("Vector3", sample.vector)
+        return {"magnetic_field": field, "magnetic_field_covariance": np.zeros(9)}
+
     def _image(self, picture: Any) -> dict[str, Any]:
         height, width = picture.content.shape
         layout = {"height": height, "width": width, "step": width, "is_bigendian": 0}
@@ -101,7 +102,7 @@ class MessageBuilder:
         }
 
     def _cloud(self, directions: Any) -> dict[str, Any]:
-        data = pack_directions(directions)
+        cloud = pack_directions(directions)
         return {
             "height": 1,
             "width": len(directions.vectors),
@@ -109,11 +110,11 @@ class MessageBuilder:
                 self._make(
                     "sensor_msgs/msg/PointField", name=name, offset=at, datatype=code, count=1
                 )
-                for name, at, code in DIRECTION_FIELDS
+                for name, at, code in cloud.fields
             ],
             "is_bigendian": False,
-            "point_step": DIRECTION_LAYOUT.size,
-            "row_step": len(data),
-            "data": np.frombuffer(data, np.uint8),
+            "point_step": cloud.point_step,
+            "row_step": cloud.row_step,
+            "data": np.frombuffer(cloud.data, np.uint8),
             "is_dense": True,
         }

@@ -9,16 +9,27 @@ import numpy as np
 
 from ..geometry import batch, so3
 from ..geometry.batch import Array
+from ..geometry.poses import UNIT_CORNERS
+from ..geometry.so3 import Floats
 from ..parameters.stage_settings import MarkerSettings
-from ..sensors.messages import Directions, Estimate, ImuSample, Transform, nanoseconds
+from ..sensors.messages import (
+    Directions,
+    Estimate,
+    ImuSample,
+    StampedVector,
+    Transform,
+    nanoseconds,
+)
 from ..stages.pipeline import Pipeline
 from .render import Renderer
-from .scene import QUAT_IMU_CAMERA, Scene
+from .scene import QUAT_IMU_CAMERA, QUAT_IMU_REAR, Scene
 
 START_NS = 1_700_000_000 * 10**9
 IMU_FRAME, CAMERA_FRAME, BODY_FRAME = "imu_link", "camera_optical", "rig"
+REAR_FRAME = "rear_optical"
 IMU, TF, TF_STATIC = "imu/data_raw", "/tf", "/tf_static"
 IMAGE, CAMERA_INFO, LINE_OF_SIGHT = "camera/image_raw", "camera/camera_info", "line_of_sight"
+MAGNETOMETER = "imu/mag"
 
 GYRO_NOISE = 7e-4  # rad/s/sqrt(Hz)
 GYRO_SCALE_ERROR = 2e-3  # of each element of the gyro's matrix
@@ -26,6 +37,9 @@ ACCELEROMETER_NOISE = 3e-3  # m/s^2/sqrt(Hz)
 ACCELEROMETER_BIAS = 0.01  # m/s^2
 POSITION_NOISE = 2e-4  # m
 SIGHTING_NOISE = radians(0.1)
+CORNER_NOISE = radians(0.03)  # of each corner, on top of the noise that its marker's four share
+FIELD, FIELD_NOISE, FIELD_RATE = (8e-6, 1.8e-5, -4.4e-5), 3e-7, 50.0  # T, T and Hz
+VIEW_COSINE = 0.75
 IMU_LATENCY, MOCAP_LATENCY, CAMERA_LATENCY = 0.001, 0.005, 0.03  # s
 
 
@@ -38,7 +52,7 @@ class Picture(NamedTuple):
 class Event(NamedTuple):
     arrival_ns: int
     topic: str
-    data: Any  # ImuSample, a list of Transform, Picture or Directions
+    data: Any  # ImuSample, a list of Transform, Picture, Directions or StampedVector
 
 
 class Sensors:
@@ -56,14 +70,19 @@ class Sensors:
         renderer = Renderer(self.scene, MarkerSettings().dictionary) if settings.render else None
         mounts = [
             Transform(self.start_ns, BODY_FRAME, IMU_FRAME, so3.ZERO, so3.IDENTITY),
-            Transform(self.start_ns, IMU_FRAME, CAMERA_FRAME, so3.ZERO, QUAT_IMU_CAMERA),
+            *(
+                Transform(self.start_ns, IMU_FRAME, frame, settings.lever_arm, quat)
+                for frame, quat in self._cameras().items()
+                if settings.mounting
+            ),
         ]
         yield Event(self.start_ns, TF_STATIC, mounts)
         for second in range(ceil(settings.duration + 1.0)) if settings.duration else count():
             events = [
                 *self._imu(second, random, gyro_matrix, force_bias),
                 *self._mocap(second, random),
-                *self._camera(second, random),
+                *self._camera(second, random, np.random.default_rng([settings.seed, 3, second])),
+                *self._magnetometer(second, random),
             ]
             for event in sorted(events, key=lambda event: event.arrival_ns):
                 if event.topic == IMAGE and renderer:  # Rendered late, to hold one at a time.
@@ -104,6 +123,8 @@ class Sensors:
 
     def _mocap(self, second: int, random: Any) -> Iterator[Event]:
         scene = self.scene
+        if not scene.settings.mocap:
+            return
         times, stamps = self._times(second, scene.settings.mocap_rate, MOCAP_LATENCY)
         points = np.concatenate([scene.position(times)[:, None], scene.marker_positions(times)], 1)
         points += self._noise(random, POSITION_NOISE, points.shape)
@@ -119,18 +140,42 @@ class Sensors:
                 [Transform(stamp, "world", name, (*p,), (*q,)) for name, p, q in bodies],
             )
 
-    def _camera(self, second: int, random: Any) -> Iterator[Event]:
+    def _cameras(self) -> dict[str, Floats]:
+        rear = {REAR_FRAME: QUAT_IMU_REAR} if self.scene.settings.rear_camera else {}
+        return {CAMERA_FRAME: QUAT_IMU_CAMERA, **rear}
+
+    def _camera(self, second: int, random: Any, corner_random: Any) -> Iterator[Event]:
         scene = self.scene
         times, stamps = self._times(second, scene.settings.camera_rate, CAMERA_LATENCY)
         for time, (stamp, arrival) in zip(times.tolist(), stamps):
-            if scene.settings.render:
-                yield Event(arrival, CAMERA_INFO, Picture(stamp, CAMERA_FRAME, scene.camera))
-                yield Event(arrival, IMAGE, Picture(stamp, CAMERA_FRAME, time))
-                continue
-            rays = batch.unit(scene.in_camera(time)[0])
-            rays = batch.unit(rays + self._noise(random, SIGHTING_NOISE, rays.shape)).tolist()
-            in_view = {id_: (*ray,) for id_, ray in zip(scene.marker_ids, rays) if ray[2] > 0.75}
-            yield Event(arrival, LINE_OF_SIGHT, Directions(stamp, CAMERA_FRAME, in_view))
+            for frame, quat in self._cameras().items():
+                if scene.settings.render and frame == CAMERA_FRAME:
+                    yield Event(arrival, CAMERA_INFO, Picture(stamp, frame, scene.camera))
+                    yield Event(arrival, IMAGE, Picture(stamp, frame, time))
+                else:
+                    rays, corners = self._sight(*scene.in_camera(time, quat), random, corner_random)
+                    yield Event(arrival, LINE_OF_SIGHT, Directions(stamp, frame, rays, "", corners))
+
+    def _sight(
+        self, centres: Array, quats: Array, random: Any, corner_random: Any
+    ) -> tuple[Any, Any]:
+        """Return the rays to the centres and to the corners of the markers in view, by id."""
+        noise = self._noise(random, SIGHTING_NOISE, centres.shape)
+        rays = batch.unit(batch.unit(centres) + noise).tolist()
+        offsets = 0.5 * self.scene.settings.marker_size * np.array(UNIT_CORNERS)
+        points = centres[:, None] + offsets @ batch.matrix(quats)[:, :, :2].swapaxes(1, 2)
+        noise = noise[:, None] + self._noise(corner_random, CORNER_NOISE, points.shape)
+        corners = batch.unit(batch.unit(points) + noise).tolist()
+        seen = [row for row in zip(self.scene.marker_ids, rays, corners) if row[1][2] > VIEW_COSINE]
+        return {id_: (*ray,) for id_, ray, _ in seen}, {id_: four for id_, _, four in seen}
+
+    def _magnetometer(self, second: int, random: Any) -> Iterator[Event]:
+        if self.scene.settings.magnetometer:
+            times, stamps = self._times(second, FIELD_RATE, IMU_LATENCY)
+            fields = batch.rotate(batch.inverse(self.scene.attitude(times)), FIELD)
+            fields += self._noise(random, FIELD_NOISE, fields.shape)
+            for (stamp, arrival), field in zip(stamps, fields.tolist()):
+                yield Event(arrival, MAGNETOMETER, StampedVector(stamp, IMU_FRAME, (*field,)))
 
 
 def feed(pipeline: Pipeline, event: Event) -> Estimate | None:
@@ -139,11 +184,13 @@ def feed(pipeline: Pipeline, event: Event) -> Estimate | None:
     if topic == IMU:
         return pipeline.add_imu(data)
     if topic == CAMERA_INFO:
-        pipeline.marker.set_camera(data.content)
+        pipeline.marker().set_camera(data.content)
     elif topic == IMAGE:
-        pipeline.add_sightings(pipeline.marker.process(*data))
+        pipeline.add_sightings(pipeline.marker().process(*data))
     elif topic == LINE_OF_SIGHT:
         pipeline.add_sightings(data)
+    elif topic == MAGNETOMETER:
+        pipeline.add_magnetic_field(data)
     else:
         pipeline.add_transforms(data, topic == TF_STATIC)
     return None

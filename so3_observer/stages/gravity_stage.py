@@ -37,7 +37,7 @@ class GravityStage:
         return StampedVector(stamp_ns, self._cleaner.frame, down)
 
     def waiting_for(self) -> str:
-        return "" if self.health.counts["imu"] else f"IMU samples on {self.settings.imu_topic}"
+        return "" if self.health.counts["imu"] else f"IMU samples on {self.settings.force_topic()}"
 
     def status(self) -> dict[str, str]:
         return {} if self._mean is None else {"mean acceleration": f"{self._mean:.2f} m/s^2"}

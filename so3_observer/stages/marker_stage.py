@@ -4,6 +4,7 @@ from collections import Counter
 from typing import Any
 
 import cv2
+import numpy as np
 
 from ..errors import InputError
 from ..geometry.batch import Array
@@ -11,13 +12,15 @@ from ..geometry.so3 import Vector
 from ..parameters.stage_settings import MarkerSettings
 from ..sensors.health import Health, listed
 from ..sensors.messages import MAX_MARKERS, SECOND, Directions, read_stamp
-from ..vision import aruco, images
+from ..vision import apriltag, aruco, images, unreadable
 from ..vision.calibration import read_calibration
 from ..vision.camera import Camera, from_camera_info
 from ..vision.tracker import MarkerTracker
 
 MAX_STEP = SECOND // 4  # markers are not followed across a longer pause
-DICTIONARY_STEP = 5 * SECOND  # between tries of the other dictionaries
+INQUIRY_STEP = 5 * SECOND  # between searches for the reason why no marker is found
+SELDOM = 0.05  # markers an image; as few may be chance readings
+MAX_INFO_FRAMES = 16
 
 
 class MarkerStage:
@@ -28,36 +31,40 @@ class MarkerStage:
         self.health = Health()
         self.grey: Array = None
         self.detections: list[aruco.Detection] = []
-        self._tracker = MarkerTracker(
-            settings.dictionary, settings.border_bits, settings.track_markers
+        self.duplicates: Counter[int] = Counter()
+        self._opencv = settings.detector != "apriltag" and (
+            settings.detector == "opencv"
+            or apriltag.family(settings.dictionary) not in apriltag.OWN_FAMILIES
         )
-        self._calibration: Camera | None = None
-        self._camera: Camera | None = None  # the calibration, fitted to the images
-        self._info_frame = ""
+        self._inverted = False
+        self._calibrations: dict[str, Camera] = {}  # by frame; an empty one fits any
+        self._fitted: tuple[Camera, Camera] | None = None  # one of those, and it fitted to images
         self._stamp_ns = 0
-        self._tried_ns: int | None = None
+        self._inquiry_ns: int | None = None
+        if not settings.detections_topic:
+            self._detector = self._make_detector()
         if settings.calibration_file:
             self.set_camera(
                 read_calibration(settings.calibration_file, settings.calibration_camera)
             )
 
-    def set_camera(self, calibration: Camera) -> None:
-        if calibration != self._calibration:
-            self._calibration, self._camera = calibration, None
+    def set_camera(self, calibration: Camera, frame: str = "") -> None:
+        if (
+            calibration != self._calibrations.get(frame)
+            and len(self._calibrations) < MAX_INFO_FRAMES
+        ):
+            self._calibrations[frame] = calibration
 
     def set_camera_info(self, message: Any) -> None:
-        """Keep a CameraInfo for all later images, whatever its stamp."""
-        self._info_frame = message.header.frame_id
+        """Keep a CameraInfo for all later images of its frame, whatever its stamp."""
         if self.settings.calibration_file:
             return
         try:
-            camera = from_camera_info(message)
+            self.set_camera(from_camera_info(message), message.header.frame_id.lstrip("/"))
         except InputError as error:
             self.health.warn(
                 "camera_info_invalid", f"CameraInfo is unusable: {error}; set calibration_file"
             )
-            return
-        self.set_camera(camera)
 
     def process_message(self, message: Any, pixels: Array = None) -> Directions | None:
         """Take an Image or a CompressedImage; `pixels` is its array if that is at hand."""
@@ -71,56 +78,109 @@ class MarkerStage:
 
     def process(self, stamp_ns: int, frame: str, grey: Array) -> Directions | None:
         """Return the lines of sight, or None if no calibration fits the image."""
-        self.health.counts["images"] += 1
+        counts = self.health.counts
         if not 0 < stamp_ns - self._stamp_ns <= MAX_STEP:
-            self._tracker.restart()
+            self._detector.restart()
+        # The same picture must give the very same rays, by which the observer knows it is frozen.
+        if not (self.detections and _are_equal(grey, self.grey)):
+            self.detections = self._detector.detect(255 - grey if self._inverted else grey)
         self._stamp_ns, self.grey = stamp_ns, grey
-        self.detections = self._tracker.detect(grey)
-        self.health.counts["markers"] += len(self.detections)
-        if not self.health.counts["markers"]:
-            self._try_other_dictionaries()
-        try:
-            camera = self._camera_for(grey.shape[1], grey.shape[0])
-        except InputError as error:
-            cause = "calibration_mismatch" if self._calibration else "no_calibration"
-            self.health.warn(cause, f"dropped an image: {error}")
-            return None
-        frame = self.settings.camera_frame or frame or self._info_frame
-        return Directions(stamp_ns, frame, self._rays(camera))
+        if not self.detections and counts["markers"] <= SELDOM * counts["images"]:
+            self._inquire()
+        return self._sight(stamp_ns, frame, (grey.shape[1], grey.shape[0]))
+
+    def process_detections(self, message: Any) -> Directions | None:
+        """Take an AprilTagDetectionArray. Its pixels are those of the rectified image."""
+        self.detections = [
+            apriltag.as_detection(item.id, [(corner.x, corner.y) for corner in item.corners])
+            for item in message.detections[: 2 * MAX_MARKERS]
+            if item.id >= 0
+        ]
+        return self._sight(read_stamp(message.header), message.header.frame_id, None)
 
     def waiting_for(self) -> str:
-        if not self.settings.detect_markers:
+        settings = self.settings
+        if not settings.detect_markers:
             return ""
         if not self.health.counts["images"]:
-            return f"images on {self.settings.image_topic}"
-        if self._calibration is None:
-            return f"CameraInfo on {self.settings.info_topic()}, or a calibration_file"
+            topic = settings.detections_topic
+            return f"detections on {topic}" if topic else f"images on {settings.image_topic}"
+        if not self._calibrations:
+            return f"CameraInfo on {settings.info_topic()}, or a calibration_file"
         return ""
 
     def status(self) -> dict[str, str]:
         return {"markers in view": listed(item.id for item in self.detections)}
 
-    def _camera_for(self, width: int, height: int) -> Camera:
-        if self._camera and self._camera.size == (width, height):
-            return self._camera
-        camera = self._calibration
-        if camera is None:
-            raise InputError("there is no CameraInfo yet, and no calibration_file")
-        if self.settings.rectified or "image_rect" in self.settings.image_topic:
-            camera = camera.rectified()
-        calibrated_width, calibrated_height = camera.size or (width, height)
-        scale = (width / calibrated_width, height / calibrated_height)
-        if scale != (1.0, 1.0) and not self.settings.scale_calibration:
-            raise InputError(
-                f"it is {width} x {height}, but the calibration is for {calibrated_width} x "
-                f"{calibrated_height}. Set scale_calibration:=true if it is resized and not cropped"
-            )
-        self._camera = camera.resampled((width, height), scale)
-        return self._camera
+    def _make_detector(self) -> MarkerTracker | apriltag.AprilTagDetector:
+        settings = self.settings
+        if self._opencv:
+            return MarkerTracker(settings.dictionary, settings.border_bits, settings.track_markers)
+        return apriltag.AprilTagDetector(settings.dictionary, settings.border_bits)
 
-    def _rays(self, camera: Camera) -> dict[int, Vector]:
+    def _sight(self, stamp_ns: int, frame: str, size: tuple[int, int] | None) -> Directions | None:
+        self.health.counts["images"] += 1
+        self.health.counts["markers"] += len(self.detections)
+        try:
+            info_frame = self._info_frame(frame.lstrip("/"))
+            camera = self._fit(self._calibrations[info_frame], size)
+        except InputError as error:
+            cause = "calibration_mismatch" if self._calibrations else "no_calibration"
+            self.health.warn(cause, f"dropped an image: {error}")
+            return None
+        if suited := camera.size_it_suits():
+            self.health.warn(
+                "camera_model",
+                "the camera's intrinsics do not belong to its {} x {} pictures: the principal "
+                "point "
+                "suits {} x {}. Calibrate it at this size".format(*camera.size or (), *suited),
+            )
+        vectors, corners = self._rays(camera)
+        frame = self.settings.camera_frame or frame or info_frame
+        return Directions(stamp_ns, frame, vectors, "", corners, camera.baseline)
+
+    def _info_frame(self, frame: str) -> str:
+        """Return the frame of an image's own calibration."""
+        known = self._calibrations
+        if not known:
+            raise InputError("there is no CameraInfo yet, and no calibration_file")
+        for name in (frame, ""):
+            if name in known:
+                return name
+        text = f"the image has the frame {frame!r}, and CameraInfo has {listed(map(repr, known))}"
+        if len(known) > 1 or (frame and self.settings.camera_number):
+            raise InputError(f"{text}; set camera_info_topic")
+        if frame:
+            self.health.warn("camera_info_frame", f"{text}; it is used, but is it this camera's?")
+        return next(iter(known))
+
+    def _fit(self, calibration: Camera, size: tuple[int, int] | None) -> Camera:
+        """Return the model of images of that size; without one, of the rectified image."""
+        if self._fitted and self._fitted[0] is calibration and size in (None, self._fitted[1].size):
+            return self._fitted[1]
+        camera, settings = calibration, self.settings
+        if (
+            settings.rectified
+            or "image_rect" in settings.image_topic
+            or (size is None and camera.P)
+        ):
+            camera = camera.rectified()
+        if size:
+            width, height = camera.size or size
+            scale = (size[0] / width, size[1] / height)
+            if scale != (1.0, 1.0) and not settings.scale_calibration:
+                raise InputError(
+                    f"it is {size[0]} x {size[1]}, but the calibration is for {width} x {height}. "
+                    "Set scale_calibration:=true if it is resized and not cropped"
+                )
+            camera = camera.resampled(size, scale)
+        self._fitted = (calibration, camera)
+        return camera
+
+    def _rays(self, camera: Camera) -> tuple[dict[int, Vector], dict[int, Any]]:
         counts = Counter(item.id for item in self.detections)
         if repeated := [id_ for id_, count in counts.items() if count > 1]:
+            self.duplicates.update(repeated)
             self.health.warn(
                 "duplicate_marker",
                 f"marker {listed(repeated)} is in view twice or more, so it is left out",
@@ -128,21 +188,39 @@ class MarkerStage:
         if len(counts) > MAX_MARKERS:
             self.health.warn("too_many_markers", f"the limit is {MAX_MARKERS} markers an image")
         single = [item for item in self.detections if counts[item.id] == 1][:MAX_MARKERS]
-        vectors = {id_: ray for id_, corners in single if (ray := camera.line_of_sight(corners))}
+        vectors, corners = camera.sight(single)
         if len(vectors) < len(single):
             self.health.warn(
                 "outside_calibration", "left out a marker where the lens model has no inverse"
             )
-        return vectors
+        return vectors, corners
 
-    def _try_other_dictionaries(self) -> None:
-        if self._tried_ns is not None and abs(self._stamp_ns - self._tried_ns) < DICTIONARY_STEP:
+    def _inquire(self) -> None:
+        """Now and then, look for the reason why no marker is found."""
+        if self._inquiry_ns is not None and abs(self._stamp_ns - self._inquiry_ns) < INQUIRY_STEP:
             return
-        self._tried_ns = self._stamp_ns
-        if match := aruco.matching_dictionary(self.grey):
-            self.health.warn(
+        self._inquiry_ns, settings, warn = self._stamp_ns, self.settings, self.health.warn
+        if unreadable.is_blank(self.grey):
+            if self.health.counts["images"]:  # A camera's first picture often is.
+                warn("image_blank", "the pictures are blank: check the lens cap and the exposure")
+        elif not self._opencv:
+            return
+        elif altered := unreadable.alteration(self.grey, settings.dictionary, settings.border_bits):
+            self._inverted, mirrored = altered
+            self._detector.restart()
+            if mirrored:
+                warn("image_mirrored", "the pictures are mirrored; turn the driver's flip off")
+            else:
+                warn(
+                    "markers_inverted", "the markers are inverted, white on black, and are read so"
+                )
+        elif match := unreadable.matching_dictionary(self.grey):
+            warn(
                 "wrong_dictionary",
-                f"no marker of {self.settings.dictionary} with border_bits "
-                f"{self.settings.border_bits} is in view, but dictionary:={match[0]} with "
-                f"border_bits:={match[1]} would match",
+                f"no marker of {settings.dictionary} with border_bits {settings.border_bits} is in "
+                f"view, but dictionary:={match[0]} with border_bits:={match[1]} would match",
             )
+
+
+def _are_equal(first: Array, second: Array) -> bool:
+    return np.array_equal(first[::32, ::32], second[::32, ::32]) and np.array_equal(first, second)

@@ -1,5 +1,6 @@
 """The four stages wired together as the topics wire the nodes."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +12,10 @@ from ..parameters.stage_settings import (
     select,
 )
 from ..sensors.health import Problem
-from ..sensors.messages import Directions, Estimate, ImuSample, Transform
+from ..sensors.messages import Directions, Estimate, ImuSample, StampedVector, Transform
 from .gravity_stage import GravityStage
 from .observer_stage import ObserverStage
+from .observer_status import ObserverStatus
 from .reference_stage import Output, ReferenceStage
 
 if TYPE_CHECKING:
@@ -28,29 +30,32 @@ class Pipeline:
         self.reference = ReferenceStage(select(ReferenceSettings, parameters))
         self.positions = self.reference.positions
         self.observer = ObserverStage(select(ObserverSettings, parameters), self.positions)
+        self.observer_status = ObserverStatus(self.observer)
         self._marker_settings = select(MarkerSettings, parameters)
-        self._marker: MarkerStage | None = None
+        self._markers: dict[int, MarkerStage] = {}
 
-    @property
-    def marker(self) -> "MarkerStage":
-        """The marker stage, made on first use because importing OpenCV takes a while."""
-        if self._marker is None:
+    def marker(self, camera: int = 0, settings: MarkerSettings | None = None) -> "MarkerStage":
+        """Return a camera's marker stage, made on first use because OpenCV is slow to import."""
+        if camera not in self._markers:
             from .marker_stage import MarkerStage
 
-            self._marker = MarkerStage(self._marker_settings)
-        return self._marker
+            self._markers[camera] = MarkerStage(settings or self._marker_settings)
+        return self._markers[camera]
 
     def add_imu(self, sample: ImuSample) -> Estimate | None:
+        if not self.observer.split:
+            self.add_acceleration(sample)
+        return self.observer.add_imu(sample)
+
+    def add_acceleration(self, sample: ImuSample) -> None:
         if gravity := self.gravity.process(sample):
             self.observer.add_gravity(gravity)
-        estimate = self.observer.add_imu(sample)
-        self.positions.imu_frame = self.observer.imu.frame
-        if estimate and self.positions.needs_attitude:
-            self.positions.add_attitude(estimate.stamp_ns, estimate.quat_xyzw)
-        return estimate
+
+    def add_magnetic_field(self, sample: StampedVector) -> None:
+        self.observer.add_magnetic_field(sample)
 
     def add_sightings(self, sightings: Directions | None) -> None:
-        """Take recorded lines of sight, or whatever the marker stage made of an image."""
+        """Take recorded lines of sight, or whatever a marker stage made of an image."""
         if sightings is None:
             return
         self.observer.add_sightings(sightings)
@@ -63,19 +68,26 @@ class Pipeline:
     def add_pose(self, pose: Transform, marker_id: int | None = None) -> None:
         self._forward(self.reference.add_pose(pose, marker_id))
 
+    def add_pose_message(self, message: Any, marker_id: int | None = None) -> None:
+        self._forward(self.reference.add_pose_message(message, marker_id))
+
     def problems(self) -> dict[str, Problem]:
         """Return the problems of all stages by cause."""
-        stages = (self._marker, self.gravity, self.reference, self.observer)
         return {
             cause: problem
-            for stage in stages
-            if stage
+            for stage in self._stages()
             for cause, problem in stage.health.problems.items()
         }
 
+    def duplicates(self) -> Counter[int]:
+        """Return how often each marker was in one picture twice."""
+        return sum((stage.duplicates for stage in self._markers.values()), Counter())
+
     def status(self) -> dict[str, str]:
-        stages = (self._marker, self.gravity, self.reference, self.observer)
-        return {name: text for stage in stages if stage for name, text in stage.status().items()}
+        return {name: text for stage in self._stages() for name, text in stage.status().items()}
+
+    def _stages(self) -> list[Any]:
+        return [*self._markers.values(), self.gravity, self.reference, self.observer_status]
 
     def _forward(self, outputs: list[Output]) -> None:
         for output in outputs:

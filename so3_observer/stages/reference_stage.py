@@ -1,8 +1,10 @@
 """The reference stage: what each line of sight, and gravity, should be in the world frame."""
 
 from collections import deque
+from typing import Any
 
 from ..geometry import so3
+from ..geometry.poses import compose
 from ..geometry.so3 import Floats, Vector
 from ..parameters.stage_settings import ReferenceSettings
 from ..sensors.health import Health, listed
@@ -20,6 +22,8 @@ from ..sensors.transforms import Link, TransformError
 MAX_WAITING = 256  # images
 MIN_DISTANCE = 0.02  # m from the camera to a marker
 MAX_DISTANCE = 300.0
+MAX_ESTIMATE_GAP = SECOND // 2
+MAX_ESTIMATES = 4000
 KNOT_STEP = SECOND * 48 // 1000  # the least time between the positions that are differenced
 
 Output = Directions | StampedVector
@@ -41,14 +45,28 @@ class ReferenceStage:
         self._newest_ns = 0
         self._knots: list[tuple[int, Floats]] = []
         self._missing = ""
+        self._imu_offset_ns = nanoseconds(settings.imu_time_offset)
+        self._estimates = Link(self.positions.world, "", static=False)
 
     def set_imu_frame(self, frame: str) -> None:
         self.positions.imu_frame = self.settings.imu_frame.lstrip("/") or frame
 
+    def add_estimate(self, pose: Transform) -> list[Output]:
+        """Take the observer's own pose of a frame on the rig.
+
+        It stands in where there is no other.
+        """
+        self._estimates.child = pose.child
+        self._estimates.insert(pose.stamp_ns + self._imu_offset_ns, pose[3:], MAX_ESTIMATES)
+        return self._release() if self._waiting else []
+
+    def needs_estimate(self) -> bool:
+        """Return whether the newest image has no external position to go by."""
+        return bool(self.health.counts["sightings"]) and self._on_its_own(self._newest_ns)
+
     def add_sightings(self, sightings: Directions) -> list[Output]:
         self.health.counts["sightings"] += 1
-        if not self.settings.camera_frame:
-            self.positions.camera_frame = sightings.frame.lstrip("/")
+        self.positions.name_camera(sightings)
         if len(self.seen) < MAX_MARKERS:
             self.seen.update(sightings.vectors)
         self._newest_ns = sightings.stamp_ns
@@ -61,14 +79,17 @@ class ReferenceStage:
         return self._release()
 
     def add_transforms(self, transforms: list[Transform], static: bool = False) -> list[Output]:
-        return self._after([self.positions.add_transform(item, static) for item in transforms])
+        return self._after(self.positions.add_transforms(transforms, static))
 
     def add_pose(self, pose: Transform, marker_id: int | None = None) -> list[Output]:
         return self._after([self.positions.add_pose(pose, marker_id)])
 
+    def add_pose_message(self, message: Any, marker_id: int | None = None) -> list[Output]:
+        return self._after(self.positions.add_message(message, marker_id))
+
     def waiting_for(self) -> str:
-        if not self.health.counts["transforms"]:
-            return f"positions on {self.settings.pose_topic or '/tf'}"
+        if self.settings.position_source == "external" and not self.health.counts["transforms"]:
+            return f"positions on {self.settings.pose_topic or self.settings.tf_topic}"
         if not self.health.counts["sightings"]:
             return f"lines of sight on {self.settings.line_of_sight_topic}"
         return self._missing
@@ -90,7 +111,7 @@ class ReferenceStage:
             stamp_ns = link.stamps[-1] + self.positions.offset_ns
             if knots and 0 <= stamp_ns - knots[-1][0] < KNOT_STEP:
                 continue
-            if link is self.positions.imu_link():
+            if self.settings.position_source != "markers" and link is self.positions.imu_link():
                 outputs += self._gravity_reference(stamp_ns)
         return outputs
 
@@ -121,13 +142,14 @@ class ReferenceStage:
         outputs: list[Output] = []
         while self._waiting:
             sightings = self._waiting[0]
-            vectors, errors = self._directions(sightings)
+            references, errors = self._references(sightings)
             if errors and any(self._may_come(error, sightings.stamp_ns) for error in errors):
                 break
             for error in errors:
-                self.health.warn(error.cause, str(error))
+                if error.cause:
+                    self.health.warn(error.cause, str(error))
             self._waiting.popleft()
-            outputs.append(Directions(sightings.stamp_ns, self.positions.world, vectors))
+            outputs.append(references)
         return outputs
 
     def _may_come(self, error: TransformError, stamp_ns: int) -> bool:
@@ -136,50 +158,109 @@ class ReferenceStage:
             return max(waited, error.lead) < max(self._max_wait_ns, min(error.patience, 3 * SECOND))
         # At the start, a frame that is missing may just not have been heard yet.
         starting = abs(self._newest_ns - (self._first_ns or 0)) < self._max_wait_ns
-        return starting and error.cause in ("frame_missing", "unknown_marker")
+        return starting and error.cause in ("frame_missing", "unknown_marker", "")
 
-    def _directions(self, sightings: Directions) -> tuple[dict[int, Vector], list[TransformError]]:
-        vectors: dict[int, Vector] = {}
-        errors = []
-        stamp_ns = sightings.stamp_ns + self._camera_offset_ns
-        if not sightings.vectors:
-            return vectors, []
+    def _on_its_own(self, stamp_ns: int) -> bool:
+        """Return whether the observer, for want of external positions, estimates its own by then."""
+        positions, source = self.positions, self.settings.position_source
+        if source != "auto":
+            return source == "markers"
+        if link := positions.imu_link():
+            silence = stamp_ns + self._camera_offset_ns - link.stamps[-1] - positions.offset_ns
+            return silence > max(self._max_wait_ns, 3 * link.period, SECOND // 2)
+        return not positions.stands_still()
+
+    def _camera(self, stamp_ns: int, on_its_own: bool) -> Floats:
+        """Raise TransformError if there is no position; one with no cause deserves no warning."""
+        if self.settings.position_source == "markers":
+            return self._estimated_camera(stamp_ns)
         try:
-            camera = self.positions.camera(stamp_ns)
-            self._missing = ""
+            camera, self._missing = self.positions.camera(stamp_ns), ""
+            return camera
         except TransformError as error:
-            if error.cause == "frame_missing":
-                self._missing = f"the camera's position: {error}"
-                cure = "Set world_frame, camera_frame, body_frame or pose_topic"
-                error = TransformError(error.cause, f"{error}. {cure}")
-            return vectors, [error]
-        for id_ in sightings.vectors:
+            failure = error
+        if failure.cause == "frame_missing":
+            if on_its_own and self.positions.has_map() and not self.positions.has_mocap():
+                self._missing = ""
+                return self._estimated_camera(stamp_ns)
+            self._missing = f"the camera's position: {failure}"
+            cure = "Set marker_map, or world_frame, camera_frame, body_frame or pose_topic"
+            failure = TransformError(failure.cause, f"{failure}. {cure}")
+        if not on_its_own:
+            raise failure
+        self.health.warn(failure.cause, str(failure))
+        return self._estimated_camera(stamp_ns)
+
+    def _estimated_camera(self, stamp_ns: int) -> Floats:
+        if not self._estimates.stamps:
+            raise TransformError("", "")
+        try:
+            imu = self._estimates.at(stamp_ns, MAX_ESTIMATE_GAP)
+        except TransformError as error:
+            raise TransformError("", "", error.patience, error.lead) from None
+        history, positions = self.positions.history, self.positions
+        if history.chain(self._estimates.child, positions.camera_frame) is None:
+            return imu[0]
+        return compose(imu, history.lookup(self._estimates.child, positions.camera_frame, None))[0]
+
+    def _references(self, sightings: Directions) -> tuple[Directions, list[TransformError]]:
+        positions, errors = self.positions, []
+        vectors: dict[int, Vector] = {}
+        corners: dict[int, list[Vector]] = {}
+        ranges: dict[int, float] = {}
+        references = Directions(
+            sightings.stamp_ns,
+            positions.world,
+            vectors,
+            "",
+            corners,
+            0.0,
+            ranges,
+            sightings.camera_key,
+        )
+        if not sightings.vectors:
+            return references, []
+        positions.name_camera(sightings)
+        stamp_ns = sightings.stamp_ns + nanoseconds(self.settings.camera_offset(sightings.frame))
+        known = [id_ for id_ in sightings.vectors if positions.knows(id_)]
+        if len(known) < len(sightings.vectors):
+            errors.append(self._unknown(next(id_ for id_ in sightings.vectors if id_ not in known)))
+        try:
+            camera = self._camera(stamp_ns, self._on_its_own(sightings.stamp_ns))
+        except TransformError as error:
+            return references, [error, *errors]
+        for id_ in known:
             try:
-                vectors[id_] = self._direction(id_, camera, stamp_ns)
+                offset = so3.subtract(positions.marker(id_, stamp_ns), camera)
+                ranges[id_] = _usable_distance(id_, offset)
             except TransformError as error:
                 errors.append(error)
-        return vectors, errors
+                continue
+            vectors[id_] = so3.scaled(offset, 1.0 / ranges[id_])
+            if id_ in sightings.corners and (points := positions.corners(id_)):
+                corners[id_] = [so3.unit(so3.subtract(point, camera)) for point in points]
+        return references, errors
 
-    def _direction(self, id_: int, camera: Floats, stamp_ns: int) -> Vector:
-        positions = self.positions
-        if not positions.knows(id_):
-            raise TransformError(
-                "unknown_marker",
-                f"marker {id_} is unknown: it is not in marker_map, and TF has no frame "
-                f"{positions.marker_frame(id_)!r} (see marker_frame_prefix)",
-            )
-        offset = so3.subtract(positions.marker(id_, stamp_ns), camera)
-        distance = so3.norm(offset)
-        if distance < MIN_DISTANCE:
-            raise TransformError(
-                "marker_at_camera",
-                f"marker {id_} is at the camera's position, so it has no direction; do both "
-                "frames follow one body?",
-            )
-        if distance > MAX_DISTANCE:
-            raise TransformError(
-                "position_unit",
-                f"marker {id_} is {distance:.0f} m away, beyond the limit of {MAX_DISTANCE:.0f}: "
-                "the unit looks like millimetres (set position_unit:=mm)",
-            )
-        return so3.scaled(offset, 1.0 / distance)
+    def _unknown(self, id_: int) -> TransformError:
+        return TransformError(
+            "unknown_marker",
+            f"marker {id_} is unknown: it is not in marker_map, and TF has no frame "
+            f"{self.positions.marker_frame(id_)!r} (see marker_frame_prefix)",
+        )
+
+
+def _usable_distance(id_: int, offset: Floats) -> float:
+    distance = so3.norm(offset)
+    if distance < MIN_DISTANCE:
+        raise TransformError(
+            "marker_at_camera",
+            f"marker {id_} is at the camera's position, so it has no direction; do both "
+            "frames follow one body?",
+        )
+    if distance > MAX_DISTANCE:
+        raise TransformError(
+            "position_unit",
+            f"marker {id_} is {distance:.0f} m away, beyond the limit of {MAX_DISTANCE:.0f}: "
+            "the unit looks like millimetres (set position_unit:=mm)",
+        )
+    return distance

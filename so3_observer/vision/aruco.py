@@ -101,24 +101,6 @@ def refine(grey: Array, detection: Detection, cells: int, most: int = 5) -> Dete
     return Detection(detection.id, corners.reshape(4, 2))
 
 
-def matching_dictionary(grey: Array) -> tuple[str, int] | None:
-    """Return the dictionary and border width that find most in an image, if any finds a marker."""
-    if (scale := 1024 / max(grey.shape)) < 1.0:
-        grey = cv2.resize(grey, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
-    best, most = None, 0.0
-    for name in DICTIONARIES:
-        if name.endswith(("_50", "_100", "_250")):  # These are the start of their _1000.
-            continue
-        for border_bits in (1, 2):
-            detector = Detector(name, border_bits, errorCorrectionRate=0.0)
-            found = [item for item in detector.detect(grey) if side(item) > 3 * detector.cells]
-            # A code of more bits is less likely to be there by chance.
-            score = len(found) * (detector.cells - 2 * border_bits) ** 2
-            if score > most:
-                best, most = (name, border_bits), score
-    return best
-
-
 def annotate(grey: Array, detections: list[Detection]) -> Array:
     """Return a BGR picture with each marker outlined and named."""
     picture = cv2.cvtColor(grey, cv2.COLOR_GRAY2BGR)

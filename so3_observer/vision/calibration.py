@@ -1,4 +1,4 @@
-"""Camera calibration files in ROS, OpenCV and Kalibr form."""
+"""Camera calibration files. Those of ROS, OpenCV and Kalibr differ only in their names."""
 
 from pathlib import Path
 from typing import Any
@@ -6,26 +6,20 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..files import read_yaml, suggestion
+from ..files import suggestion
 from ..geometry.batch import Array
 from ..parameters.definition import as_number
-from .camera import Camera
+from .calibration_formats import ACCEPTED, read_entries
+from .camera import Camera, baseline_of
 
 MATRIX_KEYS = ("camera_matrix", "cameraMatrix", "K")
 DISTORTION_KEYS = ("distortion_coefficients", "distortion_coeffs", "dist_coeffs", "distCoeffs", "D")
 
 
-def read_calibration(path: str | Path, kalibr_camera: str = "cam0") -> Camera:
-    document = read_yaml(path)
+def read_calibration(path: str | Path, camera: str = "cam0") -> Camera:
+    entries = read_entries(path, camera)
     try:
-        if not isinstance(document, dict):
-            raise InputError("it is not a ROS, OpenCV or Kalibr calibration")
-        chain = [str(key) for key in document if str(key).rstrip("0123456789") == "cam"]
-        if chain:
-            document = document.get(kalibr_camera)
-            if not isinstance(document, dict):
-                raise InputError(f"set calibration_camera to one of {', '.join(chain)}")
-        return _camera(document)
+        return _camera(entries)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -63,11 +57,13 @@ def _camera(entries: dict[Any, Any]) -> Camera:
     model = str(entries.get("distortion_model", "equidistant" if fisheye else "plumb_bob"))
     P: Array = ()
     R: Array = ()
+    baseline = 0.0
     if "projection_matrix" in entries:
-        P = _numbers(entries, "projection_matrix", 12).reshape(3, 4)[:, :3]
+        P = _numbers(entries, "projection_matrix", 12).reshape(3, 4)
+        P, baseline = P[:, :3], baseline_of(P)
     if "rectification_matrix" in entries:
         R = _numbers(entries, "rectification_matrix", 9).reshape(3, 3)
-    return Camera(size, K, distortion, model, P, R)
+    return Camera(size, K, distortion, model, P, R, stereo_baseline=baseline)
 
 
 def _key(entries: dict[Any, Any], names: tuple[str, ...]) -> str:
@@ -75,7 +71,10 @@ def _key(entries: dict[Any, Any], names: tuple[str, ...]) -> str:
         if name in entries:
             return name
     near = [key for key in entries if suggestion(key, names[:1])]
-    raise InputError(f"it has no {names[0]}" + (f" (is {near[0]!r} mistyped?)" if near else ""))
+    raise InputError(
+        f"it has no {names[0]}"
+        + (f" (is {near[0]!r} mistyped?)" if near else f"; the accepted files are {ACCEPTED}")
+    )
 
 
 def _numbers(entries: dict[Any, Any], key: str, count: int | None = None) -> Array:

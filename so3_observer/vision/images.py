@@ -35,6 +35,18 @@ for _bytes in (1, 2):
         ENCODINGS[_name] = (_bytes, _channels, _conversion)
 ENCODINGS |= dict.fromkeys(("yuv422", "uyvy"), (1, 2, slice(1, 2)))
 ENCODINGS |= dict.fromkeys(("yuv422_yuy2", "yuyv"), (1, 2, slice(0, 1)))
+# These start with a plane of grey, and the colour follows it.
+ENCODINGS |= dict.fromkeys(("nv12", "nv21", "nv24", "yuv420", "i420", "yv12"), (1, 1, None))
+# Any other numbers are stretched over the picture's own range.
+NUMBERS = {"8s": "i1", "16s": "i2", "32s": "i4", "32f": "f4", "64f": "f8"}
+for _name, _type in NUMBERS.items():
+    for _channels in (1, 3, 4):
+        ENCODINGS[f"{_name}c{_channels}"] = (
+            int(_type[1]),
+            _channels,
+            slice(_channels // 3, _channels // 3 + 1),
+        )
+SMOOTHER = 8.0  # times, for 16-bit pixels in the byte order that the message denies
 
 
 def decode(message: Any, pixels: Array = None) -> Array:
@@ -76,7 +88,10 @@ def decompress(data: Any) -> Array:
 
 def _layout(encoding: str) -> tuple[int, int, int | slice | None]:
     if encoding.lower() not in ENCODINGS:
-        raise InputError(f"the encoding {encoding!r:.40} is not mono, rgb, bgr, Bayer or YUV 4:2:2")
+        raise InputError(
+            f"the encoding {encoding!r:.40} is not mono, rgb, bgr, Bayer, YUV, nv12, nv21, nv24, "
+            "or one of OpenCV's with 1, 3 or 4 channels"
+        )
     return ENCODINGS[encoding.lower()]
 
 
@@ -94,20 +109,39 @@ def _unpack(message: Any) -> Array:
     _check_size(width, height)
     row = width * channels * depth
     step = message.step or row
+    if (
+        message.encoding.lower().startswith("nv")
+        and 2 * step >= 3 * row
+        and step * height >= len(message.data)
+    ):
+        step = row  # Some drivers count the colour planes into the step.
     if step < row or len(message.data) < step * (height - 1) + row:
         raise InputError(
             f"the image is truncated: {len(message.data)} bytes with step {step}, for "
             f"{width} x {height} {message.encoding}"
         )
-    dtype = np.dtype(f"{'>' if message.is_bigendian else '<'}u{depth}")
+    kind = NUMBERS.get(message.encoding.lower()[:-2], f"u{depth}")
+    dtype = np.dtype(f"{'>' if message.is_bigendian else '<'}{kind}")
     strides = (step, channels * depth, depth)
     pixels = np.ndarray((height, width, channels), dtype, message.data, strides=strides)
-    return np.ascontiguousarray(pixels, dtype=dtype.newbyteorder("="))
+    pixels = np.ascontiguousarray(pixels, dtype=dtype.newbyteorder("="))
+    if kind == "u2" and _roughness(pixels) > SMOOTHER * _roughness(pixels[::16].byteswap(), 1):
+        return pixels.byteswap()
+    return pixels
+
+
+def _roughness(pixels: Array, every: int = 16) -> float:
+    """Return the usual step between neighbours of one colour, as a share of the whole range."""
+    rows = pixels[::every, ::2, 0].astype(np.float32)
+    return float(np.abs(np.diff(rows)).mean() + 0.5) / (float(np.ptp(rows)) + 1.0)
 
 
 def _eight_bits(grey: Array) -> Array:
     if grey.dtype == np.uint8:
         return np.ascontiguousarray(grey)
+    if grey.dtype != np.uint16:
+        values = np.nan_to_num(grey.astype(np.float32), posinf=0.0, neginf=0.0)
+        return cv2.normalize(values, None, 0, 255, cv2.NORM_MINMAX, cv2.CV_8U)
     # Sensors fill 10, 12 or all 16 bits, so the range comes from the picture.
     return cv2.convertScaleAbs(grey, alpha=255.0 / max(int(grey[::4, ::4].max()), 255))
 

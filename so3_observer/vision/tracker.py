@@ -11,8 +11,9 @@ import numpy as np
 
 from ..geometry.batch import Array
 from .aruco import MODERN, Detection, Detector, all_thresholds, one_threshold, refine, side
+from .crowd_tracker import CrowdTracker
 
-SMALL_IMAGE = 400_000  # pixels; searching all of it costs little
+SMALL_IMAGE = 400_000  # pixels; in a smaller one, CrowdTracker does better than windows
 BANDS = 5
 FAINT_SWEEPS = 4  # one sweep in so many also traces faint edges, which takes half as long again
 DIM = 20.0  # grey levels of deviation, below which every sweep does
@@ -20,9 +21,11 @@ RIM = 4  # pixels
 EDGE = 12.0  # pixels from the edge within which a marker in a smaller copy may be cut
 MAX_MISSES = 3  # images for which a lost marker keeps its window
 MAX_TRACKS = 24  # beyond this, the windows cost more than the whole image
+THOROUGH_EVERY = 10  # pictures without a marker, after which OpenCV's full search has a try
 MAX_LOOKS = 4  # closer looks in one image at squares that could not be read
 # Before 4.7, the outline of a narrow white margin hides the marker inside it.
 _SEPARATE = {} if MODERN else {"minMarkerDistanceRate": 0.02}
+_STILL = np.zeros(2)
 
 
 @dataclass
@@ -51,6 +54,7 @@ class MarkerTracker:
         self._retry = detector(0.3)
         self._cells = self._whole.cells
         self._track = track
+        self._crowd = CrowdTracker(dictionary, border_bits)
         self._tracks: list[_Track] = []
         self._shape: tuple[int, ...] = ()
         self._count = 0
@@ -62,12 +66,21 @@ class MarkerTracker:
     def detect(self, grey: Array) -> list[Detection]:
         """Return the markers with sub-pixel corners. An id may be there more than once."""
         follows, self._shape = grey.shape == self._shape, grey.shape
-        if self._track and follows and grey.size > SMALL_IMAGE and len(self._tracks) <= MAX_TRACKS:
+        follows &= self._track
+        crowded = grey.size <= SMALL_IMAGE or len(self._tracks) > MAX_TRACKS
+        if follows and crowded:
+            found = _distinct(self._crowd.detect(grey))
+            self._count += 1
+            if found or self._count % THOROUGH_EVERY:
+                self._tracks = [_Track(*item, _STILL) for item in found]
+                return found
+        if follows and not crowded:
             found = self._follow(grey)
         else:
             found, self._tracks = self._whole.detect(grey), []
         found = [refine(grey, detection, self._cells) for detection in _distinct(found)]
         self._update_tracks(found)
+        self._crowd.start_from(found)
         return found
 
     def _follow(self, grey: Array) -> list[Detection]:
@@ -192,6 +205,6 @@ def _same(first: Detection, second: Detection) -> bool:
 def _distinct(found: list[Detection]) -> list[Detection]:
     kept: list[Detection] = []
     for detection in found:
-        if not any(_same(detection, other) for other in kept):
+        if not any(_same(detection, other) for other in kept if other.id == detection.id):
             kept.append(detection)
     return sorted(kept, key=lambda detection: detection.id)

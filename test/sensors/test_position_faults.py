@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from simulated import Run, change, change_body, clean, drop, recording, shifted
+from so3_observer.sensors.consistency import QUAT_BODY_OPTICAL
 
 from so3_observer.geometry import so3
 from so3_observer.sensors import transforms as history
-from so3_observer.sensors.consistency import QUAT_BODY_OPTICAL
 from so3_observer.sensors.marker_map import format_marker_map
 from so3_observer.sensors.messages import NO_ATTITUDE, Transform
 from so3_observer.simulation.sensors import (

@@ -15,20 +15,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry import so3
-from ..geometry.so3 import Floats, Vector
-from .strapdown import HISTORY, MAX_SAMPLES, Drift, Strapdown
+from ...geometry import so3
+from ...geometry.so3 import Floats, Vector
+from ..strapdown import HISTORY, INTEGRALS, MAX_SAMPLES, Integrals, Strapdown
 
 STEP = 0.095  # s between corrections
-PLAIN_TIME_CONSTANT = 0.6  # s
-MIN_TIME_CONSTANT = 0.06  # s
+PLAIN_TIME_CONSTANT = 0.6  # s; three such lags remove most of a hand's or a drone's accelerations
+MIN_TIME_CONSTANT = 0.06  # s; about the step of the references, so that vibration is still removed
 TARGET_NOISE = 0.002  # rad: what the smoothing leaves of the positions' noise
 MAX_REFERENCE_STEP = 0.22  # s; slower positions miss too much of the motion
-REFERENCE_TIMEOUT = 0.9  # s
+REFERENCE_TIMEOUT = 0.9  # s without a reference, after which the compensated pair is stale
 JUMP = 1.0  # g by which the positions' acceleration must exceed the accelerometer's
 UNREST_NOISE = 1e-3  # s; noise density for each g^2 that the smoothing has to remove
 POSITION_NOISE = 0.03  # rad^2 s for each m^2 of the positions' variance
 START_NOISE = 1e-4  # rad^2 s while the smoothing has not filled
+FILLED_AGE = 6.0  # time constants after which three lags have forgotten their start
+UNREST_RISE, UNREST_FALL = 0.07, 4.7  # s; shaking is believed at once, and calm only slowly
+JUMP_SIGMAS = 8.0  # of the positions' own noise, on top of JUMP
+MIN_CHANGES = 10  # residuals that it takes to know that noise
 
 
 class Smoothed(NamedTuple):
@@ -37,21 +41,21 @@ class Smoothed(NamedTuple):
     time: float  # the mean time of what went into it
     reference: Floats  # world frame
     measured: Floats  # gyro frame
-    drift: Drift  # smoothed alike, so that it tells the pair's lag
+    integrals: Integrals  # smoothed alike, so that it tells the pair's lag
     noise: float  # rad^2 s beyond the sensor's own
     compensated: bool
     early: Floats = so3.ZERO  # `measured` after the first lag only
 
 
 class Smoother:
-    """Three equal first-order lags on (1, reference, measured, drift).
+    """Three equal first-order lags on (1, reference, measured, integrals).
 
     Samples enter as impulses and the decay between them is exact. With uneven steps, the noise
     of differenced positions cancels only so. Dividing by the smoothed 1 keeps the gain at unity.
     """
 
     def __init__(self) -> None:
-        self._lags = np.zeros((3, 19))
+        self._lags = np.zeros((3, 7 + INTEGRALS))
         self.time = self.mean_time = -inf
         self.age = 0.0  # in time constants
         self.unrest = 0.0  # mean square of what the last lag removes, g^2
@@ -77,6 +81,7 @@ class GravitySmoother:
 
     def __init__(self) -> None:
         self.jumps = 0
+        self.newest: tuple[float, Floats] = (-inf, so3.DOWN)  # the last step's time and mean sample
         self._waiting: deque[tuple[float, Floats]] = deque(maxlen=MAX_SAMPLES)
         self._times: list[float] = []
         self._samples: list[tuple[float, float, float, float]] = []  # dt, and dt times the vector
@@ -122,7 +127,8 @@ class GravitySmoother:
         width, *total = map(sum, zip(*samples[first:]))
         mean = so3.scaled(total, 1.0 / width)
         middle = 0.5 * (times[first] + times[-1])
-        values = [*so3.DOWN, *mean, *strapdown.drift_at(middle)]
+        self.newest = (middle, mean)
+        values = [*so3.DOWN, *mean, *strapdown.integrals_at(middle)]
         self._plain.push(middle, width, values, PLAIN_TIME_CONSTANT)
         while len(self._references) >= 2 and self._references[1][0] <= times[-1]:
             self._match_reference(strapdown, quat_world_gyro)
@@ -133,7 +139,7 @@ class GravitySmoother:
     def compensated(self, now: float) -> Smoothed | None:
         """Return the compensated pair, if references are arriving and it has settled."""
         smoother = self._compensated
-        if now - smoother.time > REFERENCE_TIMEOUT or smoother.age < 6.0:
+        if now - smoother.time > REFERENCE_TIMEOUT or smoother.age < FILLED_AGE:
             return None
         values = smoother.output(2)
         noise = POSITION_NOISE * self.position_noise**2
@@ -145,7 +151,8 @@ class GravitySmoother:
         early = smoother.output(0)
         values = smoother.output(2) if smoother.age > 0.0 else early
         unrest = so3.norm(so3.subtract(early[3:6], values[3:6])) ** 2
-        smoother.unrest += (unrest - smoother.unrest) * (0.75 if unrest > smoother.unrest else 0.02)
+        time_constant = UNREST_RISE if unrest > smoother.unrest else UNREST_FALL
+        smoother.unrest += (unrest - smoother.unrest) * (1.0 - exp(-STEP / time_constant))
         noise = UNREST_NOISE * smoother.unrest + START_NOISE * exp(-smoother.age)
         return Smoothed(
             smoother.mean_time, values[:3], values[3:6], values[6:], noise, False, early[3:6]
@@ -172,8 +179,8 @@ class GravitySmoother:
         measured = so3.scaled(so3.add(rising[1:], falling[1:]), 1.0 / weight)
         noise = sqrt(6.0 * self._position_variance) / (before * after)
         jumped = (
-            len(self._changes) > 10
-            and so3.norm(reference) - so3.norm(measured) > JUMP + 8.0 * noise
+            len(self._changes) > MIN_CHANGES
+            and so3.norm(reference) - so3.norm(measured) > JUMP + JUMP_SIGMAS * noise
         )
         residual = so3.subtract(reference, so3.rotate(quat_world_gyro, measured))
         self._measure_noise(residual, before * after)  # Jumps that go on are noise.
@@ -186,7 +193,7 @@ class GravitySmoother:
             return
         # White position noise s at steps h leaves 0.43 s sqrt(h) / T^2.5 after three lags of T.
         needed = (0.43 * sqrt(self._position_variance * width) / TARGET_NOISE) ** 0.4
-        values = [*reference, *measured, *strapdown.drift_at(time)]
+        values = [*reference, *measured, *strapdown.integrals_at(time)]
         self._compensated.push(time, width, values, max(needed, MIN_TIME_CONSTANT, width))
 
     def _slopes(self, start: float, end: float) -> tuple[so3.Quaternion, so3.Quaternion]:

@@ -1,0 +1,168 @@
+"""The shared recordings as sensor events, ways to make them poorer, and how a run is scored."""
+
+import random
+from collections.abc import Callable, Iterable
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from so3_observer.bags.playback import Playback
+from so3_observer.bags.reader import Bag
+from so3_observer.bags.trajectory import TruthFile
+from so3_observer.geometry import batch, so3
+from so3_observer.simulation.sensors import (
+    IMU,
+    LINE_OF_SIGHT,
+    MAGNETOMETER,
+    TF,
+    TF_STATIC,
+    Event,
+    feed,
+)
+from so3_observer.stages.pipeline import Pipeline
+
+GROUPS = {
+    "real": ("starloc-loop-2d_s1", "starloc-loop-2d-fast_s3", "starloc-loop-3d_s5"),
+    "made": (
+        *("euroc-V1_02_medium", "euroc-V2_02_medium", "tumvi-room1", "tumvi-room4"),
+        *("broad-02", "broad-10", "broad-16"),
+    ),
+    "drone": ("umd-mapping", "umd-mountain", "umd-slow-circle"),
+    "stereo": ("euroc-april-a",),
+    "magnetometer": tuple(f"magnetometer-{trial}" for trial in ("02", "16", "28", "33")),
+}
+SCENES = {**dict.fromkeys(GROUPS["drone"], "umd"), "euroc-april-a": "euroc-april-a"}
+ADDED_BIAS = (0.1, 0.3, -0.2)  # rad/s, in the real and made groups
+DICTIONARY = "DICT_APRILTAG_36h11"
+TOPICS = {
+    "imu": IMU,
+    "transforms": TF,
+    "static transforms": TF_STATIC,
+    "lines of sight": LINE_OF_SIGHT,
+    "magnetometer": MAGNETOMETER,
+}
+Events = Iterable[Event]
+
+
+class Result(NamedTuple):
+    stamps_ns: np.ndarray
+    quats: np.ndarray
+    sigmas: np.ndarray | None = None  # rad, about the world's axes
+    positions: np.ndarray | None = None
+    pipeline: Pipeline | None = None
+
+
+class Score(NamedTuple):
+    """Angles are in degrees."""
+
+    attitude: float  # the 90th percentile
+    tilt: float
+    position: float  # the median, m
+    beyond: float  # the share of samples beyond 3 sigma + 0.5 degrees about any axis
+    sigma_ratio: float  # the median sigma over the median error
+
+
+@cache
+def events_of(bags: Path, name: str) -> list[Event]:
+    """Pictures are replaced by the lines of sight that the marker stage finds in them."""
+    events = []
+    with Bag(bags / name) as bag:
+        parameters = {"dictionary": DICTIONARY, "use_magnetometer": "magnetometer" in name}
+        playback = Playback(bag, parameters)
+        stages = [Pipeline({}).marker(0, camera) for camera in playback.cameras]
+        for topic, arrival_ns, message in bag.messages(playback.roles):
+            role = playback.roles[topic]
+            if role == "camera info":
+                stages[0].set_camera_info(message)
+            elif role != "images":
+                events.append(Event(arrival_ns, TOPICS[role], message))
+            elif seen := stages[0].process_message(message):
+                events.append(Event(arrival_ns, LINE_OF_SIGHT, seen))
+    return events
+
+
+def run(
+    bags: Path, name: str, keep: Callable[[Events], Events] = iter, maps: str = "map", **parameters
+) -> Result:
+    if name in SCENES:
+        parameters.setdefault("marker_map", str(bags / f"{SCENES[name]}.{maps}.yaml"))
+    pipeline = Pipeline(parameters)
+    estimates = [out for event in keep(events_of(bags, name)) if (out := feed(pipeline, event))]
+    return Result(
+        np.array([item.stamp_ns for item in estimates]),
+        np.array([item.quat_xyzw for item in estimates]),
+        np.sqrt([item.covariance[::4] for item in estimates]),
+        np.array([item.position or (np.nan,) * 3 for item in estimates]),
+        pipeline,
+    )
+
+
+def score(bags: Path, name: str, result: Result) -> Score:
+    truth = TruthFile(bags / f"{name.removesuffix('-late-camera')}.truth.tum")
+    first_ns = next(event.data.stamp_ns for event in events_of(bags, name) if event.topic == IMU)
+    truths = truth(result.stamps_ns)
+    rows = result.stamps_ns >= first_ns + (5e9 if name in SCENES else 15e9)
+    rows &= ~np.isnan(truths[:, 0])
+    quats, truths = result.quats[rows], truths[rows]
+    errors = np.degrees(batch.log(batch.multiply(quats, batch.inverse(truths))))
+    angles = np.linalg.norm(errors, axis=1)
+    downs = [batch.rotate(batch.inverse(item), so3.DOWN) for item in (quats, truths)]
+    tilts = np.degrees(np.arccos(np.clip(np.sum(downs[0] * downs[1], axis=1), -1.0, 1.0)))
+    position = beyond = ratio = np.nan
+    if result.positions is not None:  # A position that is withheld counts as the worst.
+        misses = np.linalg.norm(result.positions - truth.positions(result.stamps_ns), axis=1)
+        position = np.median(np.nan_to_num(misses[rows], nan=np.inf))
+    if result.sigmas is not None:
+        sigmas = np.degrees(result.sigmas[rows])
+        beyond = np.mean((np.abs(errors) > 3.0 * sigmas + 0.5).any(axis=1))
+        ratio = np.median(np.linalg.norm(sigmas, axis=1)) / np.median(angles)
+    return Score(np.percentile(angles, 90), np.percentile(tilts, 90), position, beyond, ratio)
+
+
+def of_group(scores: list[Score]) -> Score:
+    """Return geometric means, but the plain mean of the shares."""
+    table = np.array(scores)
+    means = np.exp(np.log(table + 1e-12).mean(axis=0))
+    return Score(*means[:3], table[:, 3].mean(), means[4])
+
+
+def is_honest(group: Score) -> bool:
+    return group.beyond <= 0.05 and group.sigma_ratio <= 3.0
+
+
+def without_mocap(events: Events) -> Events:
+    return (event for event in events if event.topic != TF)
+
+
+def imu_alone(events: Events) -> Events:
+    return (event for event in events if event.topic == IMU)
+
+
+def one_camera(frame: str, events: Events) -> Events:
+    return (item for item in events if item.topic != LINE_OF_SIGHT or item.data.frame == frame)
+
+
+def mocap_cut(events: Events) -> Events:
+    """Leave the positions out for the last 10 s of every 30."""
+    start = None
+    for event in events:
+        if event.topic == IMU and start is None:
+            start = event.arrival_ns
+        if event.topic != TF or start is None or (event.arrival_ns - start) / 1e9 % 30.0 < 20.0:
+            yield event
+
+
+def thinned(topic: str, rate: float, noise: float, events: Events) -> Events:
+    """Keep one topic at a lower rate; positions also get noise, in metres."""
+    gauss, slot = random.Random(0).gauss, None
+    for event in events:
+        if event.topic == topic:
+            previous, slot = slot, int(event.arrival_ns * rate // 1e9)
+            if slot == previous:
+                continue
+            if noise:
+                point = tuple(x + gauss(0.0, noise) for x in event.data[0].translation)
+                event = event._replace(data=[event.data[0]._replace(translation=point)])
+        yield event

@@ -1,0 +1,121 @@
+"""Surveys the markers of a recording, and writes their map and, if asked, the rig's file."""
+
+import io
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Mapping
+
+from tqdm import tqdm
+
+from ..bags.playback import Playback
+from ..bags.reader import Bag
+from ..calibration.recording import record
+from ..calibration.surveyor import Surveyor
+from ..errors import InputError
+from ..files import staging, write_text
+from ..parameters.definition import as_number
+from ..parameters.parameter_files import format_parameters, read_parameters
+from ..reports.plots import map_figure
+from ..sensors.marker_map import SIZES, Marker, format_marker_map, read_marker_map
+from ..summary import Summary
+from .arguments import (
+    add_bag,
+    add_parameters,
+    command_line,
+    parameters_of,
+    path,
+    require_replaceable,
+    shows_progress,
+)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_parameters(parser)
+    add_bag(parser)
+    add = parser.add_argument
+    add(
+        "--size",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="METRES",
+        help="the side of the black square; and for some ids, such as 7=0.2 or 10-19=0.05",
+    )
+    add("--out", type=path, metavar="FILE", required=True, help="the marker map to write")
+    add("--origin", type=int, metavar="ID", help="the marker at the origin (the lowest id)")
+    add("--extend", type=path, metavar="MAP", help="keep this map's markers, and add to them")
+    add(
+        "--calibrate",
+        type=path,
+        metavar="FILE",
+        help="also calibrate, and write this parameter file",
+    )
+
+
+def run(arguments: Namespace) -> None:
+    parameters, out, rig_file = parameters_of(arguments), arguments.out, arguments.calibrate
+    inputs = (arguments.params, arguments.extend)
+    require_replaceable(out, read_marker_map, "marker map", *inputs)
+    require_replaceable(rig_file, read_parameters, "parameter file", *inputs)
+    picture = out.with_suffix(".png")
+    if len({file.resolve() for file in (out, picture, rig_file or out.parent)}) < 3:
+        raise InputError(f"--out, --calibrate and the drawing {picture} need three different names")
+    known = read_marker_map(arguments.extend) if arguments.extend else {}
+    size_of = sizes(arguments.size, known)
+    with Bag(arguments.bag) as bag:
+        playback = Playback(bag, parameters | {"marker_map": ""}, needs_imu=bool(rig_file))
+        recording = record(playback, shows_progress())
+    summary = Summary(f"Survey of {arguments.bag.resolve().name}", warnings=list(bag.notes))
+    with tqdm(desc="fitting", unit=" steps", leave=False, disable=not shows_progress()) as bar:
+        surveyor = Surveyor(recording, size_of, known, summary, bar.update)
+        rig = surveyor.calibrate(parameters) if rig_file else None
+    parameters |= rig.values if rig else {}
+    markers, route = surveyor.place(parameters, arguments.origin, rig.up if rig else None)
+    surveyor.judge()
+    drawing = io.BytesIO()
+    map_figure(markers, route).savefig(drawing, format="png", dpi=130)
+    with staging(out.parent, inputs) as scratch:
+        comment = f"{summary.title}, in metres. Its frame: {summary.facts['frame']}."
+        (scratch / out.name).write_text(format_marker_map(markers, comment), encoding="utf-8")
+        (scratch / picture.name).write_bytes(drawing.getvalue())
+    summary.verdict = f"wrote {out} and {picture.name}: {summary.verdict}"
+    if rig and rig_file:
+        values = parameters | {"marker_map": str(out.resolve())}
+        write_text(rig_file, format_parameters(values, f"The rig of the {summary.title.lower()}."))
+        summary.good &= not rig.undetermined
+        summary.verdict += f"; and {rig_file}, {rig.verdict}"
+        summary.next_step = f"`ros2 launch so3_observer observer.launch.py params_file:={rig_file}`"
+    elif surveyor.is_level:
+        summary.next_step = command_line(
+            "check", arguments.bag, "-p", f"marker_map:={out}", like=arguments
+        )
+    else:
+        summary.next_step = "record with the IMU, and add `--calibrate rig.yaml` for a level map"
+    print(summary)
+
+
+def sizes(words: list[str], known: Mapping[int, Marker]) -> Callable[[int], float]:
+    """Return each id's size: as a known map has it, as it is given by id, or the common one."""
+    common, ranges = None, []
+    for word in words:
+        ids, _, text = word.rpartition("=")
+        first, _, last = ids.partition("-")
+        size = as_number("--size", text)
+        if not SIZES[0] <= size <= SIZES[1] or (
+            ids and not (first.isdecimal() and (last or first).isdecimal())
+        ):
+            raise InputError(
+                f"--size takes metres up to 10, such as 0.15 or 7=0.2 or 10-19=0.05, not {word!r}"
+            )
+        if ids:
+            ranges.append((int(first), int(last or first), size))
+        else:
+            common = size
+
+    def size_of(id_: int) -> float:
+        given = [size for first, last, size in ranges if first <= id_ <= last]
+        size = (id_ in known and known[id_].size) or (given[-1] if given else common)
+        if not size:
+            raise InputError(f"marker {id_} was seen, and --size has no size for it")
+        return size
+
+    return size_of

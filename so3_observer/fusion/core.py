@@ -1,0 +1,451 @@
+"""What the attitude filter and the inertial filter share: the lock, the sources and the history.
+
+They differ only in their state, and `estimate_position` changes from one to the other on the run.
+"""
+
+from collections import Counter
+from math import inf, isfinite, radians
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry import so3
+from ..geometry.batch import Array
+from ..geometry.so3 import Floats, Quaternion, Vector
+from ..paper.law import Observer
+from ..parameters.filter_settings import FilterSettings
+from .evidence import ATTITUDE, BIAS, HEADING, POSITION, SourceRecord
+from .gains import ConstantGain, Gain, RiccatiGain
+from .inertial_state import InertialState
+from .lock import MARKER_TIMEOUT, MAX_TRUSTED_HEADING_SIGMA, Event, Lock, State
+from .marker_fusion import RESTART_BIAS_VARIANCE, MarkerFusion
+from .sources import gravity_gate
+from .sources.gravity import MAX_RAW_STEP, GravitySource
+from .sources.gravity_smoothing import STEP, Smoothed
+from .sources.magnetometer import LASTING_SIGMA, MagnetometerSource, Reading
+from .sources.marker_gate import SightingGate
+from .sources.markers import (
+    Image,
+    MarkerView,
+)
+from .sources.position import Fix, PositionSource
+from .sources.rest import RestSource
+from .state import UNKNOWN_ANGLE, AttitudeState
+from .strapdown import HISTORY, Strapdown
+
+ROUGH_VARIANCE = radians(10.0) ** 2  # of an angle from one sample of gravity, or of the field
+DISTURBING_GAP_VARIANCE = radians(0.1) ** 2  # the constant gains would take more than this for bias
+MAX_LINEAR_POSITION_SIGMA = 3.0  # m; a position less certain must be found afresh
+MAX_LINEAR_HEADING_SIGMA = radians(30.0)  # and likewise a heading
+RICCATI = RiccatiGain()
+
+
+class Filter:
+    """Times are seconds on one clock. All but the gyro may be late or out of order by up to 4 s.
+
+    Attributes to read:
+        lock: how far the estimate is trusted, and why.
+        sources: a `SourceRecord` for each source that has given anything, by name.
+        events: counts of what the gates and the recoveries did.
+        attitude_covariance: 3 x 3 by rows in rad^2, about the world's axes; at most 0.1 s old.
+    """
+
+    def __init__(
+        self,
+        settings: FilterSettings | None = None,
+        quat_xyzw: Floats | None = None,
+        bias: Floats = so3.ZERO,
+    ) -> None:
+        settings = settings or FilterSettings()
+        bias = Observer(0.0, 0.0, bias=bias).bias
+        self.events: Counter[str] = Counter()
+        self.lock = Lock(self.events)
+        self.sources: dict[str, SourceRecord] = {}
+        self._markers = MarkerFusion(settings, self.lock, self.sources)
+        self._rest = RestSource(self._record("rest", "rad/s"), bias)
+        self._magnetometer: MagnetometerSource | None = None
+        self._positions = PositionSource(SourceRecord("m"))
+        self._strapdown = Strapdown(settings, bias, -inf, so3.ZERO, so3.IDENTITY)
+        covariance = np.diag([UNKNOWN_ANGLE] * 3 + [settings.initial_bias_sigma**2] * 3)
+        self._state = AttitudeState(self._strapdown, so3.IDENTITY, covariance)
+        self._step_times = (-inf, -inf)  # of the last step and the one before
+        self._held_time = -inf  # when a marker or a position last held the velocity
+        self._gravity = GravitySource(self._record("gravity"), self.events)
+        self._publish()
+        if quat_xyzw is not None:
+            self.set_attitude(quat_xyzw)
+
+    @property
+    def settings(self) -> FilterSettings:
+        """The settings, which may be replaced at any time."""
+        return self._strapdown.settings
+
+    @settings.setter
+    def settings(self, settings: FilterSettings) -> None:
+        self._strapdown.settings = settings
+
+    @property
+    def time(self) -> float:
+        """The time of the newest gyro sample, which is the estimate's."""
+        return self._strapdown.times[-1]
+
+    @property
+    def quat_xyzw(self) -> Quaternion:
+        """The attitude, IMU frame to world."""
+        return so3.multiply(self._state.present.quat_world_gyro, self._strapdown.quats[-1])
+
+    @property
+    def bias(self) -> Floats:
+        """The gyro bias in rad/s, IMU frame."""
+        return self._strapdown.bias
+
+    @property
+    def covariance(self) -> Array:
+        """The 6 x 6 covariance of the attitude and the bias."""
+        covariance = self._state.present_covariance[:6, :6].copy()
+        covariance[ATTITUDE, ATTITUDE] = np.reshape(self.attitude_covariance, (3, 3))
+        return covariance
+
+    @property
+    def bias_variances(self) -> list[float]:
+        return self._state.present_covariance.diagonal()[BIAS].tolist()
+
+    @property
+    def initialized(self) -> bool:
+        """Whether there is an attitude at all."""
+        return self.lock.has_attitude
+
+    @property
+    def heading_known(self) -> bool:
+        """Whether markers, the magnetometer or the caller have fixed the heading."""
+        return self.lock.in_world or self.lock.state is State.MAGNETIC
+
+    @property
+    def heading_observed(self) -> bool:
+        """Whether a marker that shows the heading was accepted within the last second."""
+        return self.lock.heading_observed(self.time)
+
+    @property
+    def starting(self) -> bool:
+        """Whether `fast_start` is still finding the bias."""
+        return self.settings.fast_start and self.lock.state is not State.LOCKED
+
+    @property
+    def gate(self) -> SightingGate:
+        """The newest camera's measured noise, and each marker's record."""
+        return self._markers.gate
+
+    @property
+    def gravity_source(self) -> str:
+        """One of "compensated", "plain", "inertial" and "none"."""
+        return self._gravity.kind
+
+    @property
+    def gravity_term(self) -> tuple[Floats, float] | None:
+        """Gravity's reference and weight at the last correction."""
+        return self._gravity.term
+
+    def set_attitude(self, quat_xyzw: Floats) -> None:
+        """Take an attitude as a guess, which the directions may overrule at once."""
+        quat = Observer(0.0, 0.0, quat_xyzw).quat_xyzw
+        self._state.advance(self.time)
+        self._state.turn(so3.multiply(quat, so3.inverse(self.quat_xyzw)))
+        self._doubt(Event.GUESSED)
+
+    def doubt(self) -> None:
+        """Declare that the gyro has missed some motion, so that the next directions rule."""
+        self._doubt(Event.MOTION_MISSED)
+
+    def quat_at(self, time: float) -> Quaternion:
+        """Return the attitude at a recent time, carried back from the present by the gyro."""
+        return so3.multiply(self._state.present.quat_world_gyro, self._strapdown.quat_at(time))
+
+    def raw_means(self, start: float, end: float) -> tuple[Floats | None, Floats | None]:
+        """Return the gyro's mean reading over a recent span, and the specific force at its end."""
+        strapdown = self._strapdown
+        covered = strapdown.times[0] <= start < end < start + 1.0
+        return strapdown.mean_rate(start, end) if covered else None, strapdown.force_at(end)
+
+    def plain_gravity(self, time: float) -> Vector | None:
+        """Return down in the IMU's frame at a recent time, by the gyro and accelerometer alone."""
+        return self._gravity.plain_at(self._state, time)
+
+    @property
+    def estimates_position(self) -> bool:
+        """Whether the state is the inertial one."""
+        return isinstance(self._state, InertialState)
+
+    @property
+    def lack(self) -> str:
+        """What the markers lacked for a start, when one was last tried."""
+        return self._markers.lack
+
+    @property
+    def gravity_size(self) -> float:
+        """The length of the smoothed specific force, in g."""
+        return self._gravity.size
+
+    @property
+    def position_noise(self) -> float:
+        """The noise of the given positions on each axis in m, as the accelerometer shows it."""
+        return self._gravity.smoother.position_noise
+
+    def motion(self) -> tuple[Vector, Vector] | None:
+        """Return the IMU's position and velocity in the world, while the position is of use."""
+        state = self._state
+        return state.motion_now() if isinstance(state, InertialState) and self._located else None
+
+    def estimate_position(self, inertial: bool) -> None:
+        """Change the state, keeping the attitude and the bias. Recent fixes give the position."""
+        old = self._state
+        if isinstance(old, InertialState) and not inertial:
+            self._state = AttitudeState(
+                self._strapdown, so3.IDENTITY, old.covariance[:6, :6].copy()
+            )
+            self._state.stand_where(old)
+        elif inertial and not isinstance(old, InertialState):
+            self._state = InertialState(old)
+            for fix in reversed(self._positions.recent):
+                self._apply_fix(fix)
+        self._publish()
+
+    def update_gyro(self, time: float, gyro: Floats, force: Floats | None = None) -> None:
+        """Advance to `time` with a rate in rad/s and a specific force in m/s^2, IMU frame."""
+        strapdown = self._strapdown
+        if not isfinite(time + gyro[0] + gyro[1] + gyro[2]):
+            raise _not_finite(time)
+        if not 0.0 <= time - strapdown.times[-1] <= HISTORY:
+            self.begin(time, gyro)
+            return
+        gap_variance = strapdown.append(time, gyro, force)
+        if gap_variance > DISTURBING_GAP_VARIANCE:
+            self.lock.handle(Event.GAP_BRIDGED)
+            self._publish()
+        if time - self._step_times[0] >= STEP:
+            self._step()
+
+    def begin(self, time: float, gyro: Floats) -> None:
+        """Start the history afresh, as after a jump in time; the turn in between is unknown."""
+        old, inertial = self._state, self.estimates_position
+        old.advance(self.time)
+        self.estimate_position(False)
+        self._strapdown = Strapdown(self.settings, self.bias, time, gyro, self.quat_xyzw)
+        self._state = AttitudeState(self._strapdown, so3.IDENTITY, self._state.covariance)
+        self._step_times, self._held_time = (time, time), -inf
+        self._positions.recent.clear()
+        self._markers.forget_times()
+        if old.time > -inf:
+            self.doubt()
+        self.estimate_position(inertial)
+
+    def update_gravity(self, time: float, down_imu: Floats) -> None:
+        """Take minus the specific force over g, IMU frame."""
+        if not isfinite(time + down_imu[0] + down_imu[1] + down_imu[2]):
+            raise _not_finite(time)
+        state, gravity = self._state, self._gravity
+        if self.lock.state is State.NO_ATTITUDE and 0.5 < so3.norm(down_imu) < 1.5:
+            state.advance(self.time)
+            self._level(so3.between(so3.rotate(self.quat_xyzw, down_imu), so3.DOWN), Event.LEVELLED)
+        if self._strapdown.settings.smooth_gravity:
+            gravity.smoother.add_sample(time, down_imu)
+        elif self.initialized and any(down_imu) and abs(self.time - time) < MAX_RAW_STEP:
+            state.advance(min(time, self.time))
+            if (dt := gravity.raw(state, time, down_imu)) > 0.0:
+                self._correct_with_gravity(dt, self._gain())
+                self._publish()
+
+    def update_gravity_reference(self, time: float, reference_world: Floats) -> None:
+        """Take (0, 0, -1) less the IMU's acceleration over g, world frame."""
+        if not isfinite(time + sum(reference_world)):
+            raise _not_finite(time)
+        self._gravity.smoother.add_reference(time, reference_world)
+
+    def update_magnetometer(self, time: float, field_imu: Floats) -> None:
+        """Take the magnetic field in any unit, IMU frame."""
+        if not isfinite(time + sum(field_imu)):
+            raise _not_finite(time)
+        if self._magnetometer is None:
+            record, declination = self._record("magnetometer"), self.settings.magnetic_declination
+            self._magnetometer = MagnetometerSource(record, declination)
+        self._magnetometer.add(time, field_imu)
+
+    def update_position(self, time: float, position: Floats, variances: Floats) -> None:
+        """Take the IMU's position in the world in m, with its variance on each axis."""
+        if not (isfinite(time + sum(position) + sum(variances)) and min(variances) >= 0.0):
+            raise _not_finite(time)
+        fix = Fix(time, position, variances)
+        if self._positions.add(fix) and self.estimates_position:
+            self._apply_fix(fix)
+            self._publish()
+
+    def update_image(self, image: Image) -> list[MarkerView]:
+        """Take the markers of one image, no newer than the gyro; return those that were used."""
+        if not (image.views and -inf < self._strapdown.times[0] <= image.time):
+            return []
+        fixes = self._positions.recent
+        fix = fixes[-1] if fixes and abs(fixes[-1].time - image.time) < MARKER_TIMEOUT else None
+        used = self._markers.update(self._state, image, self._gravity, self._gain, fix)
+        if used:
+            self._held_time = max(self._held_time, image.time)
+        self._publish()
+        return used
+
+    def _record(self, name: str, unit: str = "rad") -> SourceRecord:
+        return self.sources.setdefault(name, SourceRecord(unit))
+
+    def _gain(self) -> Gain:
+        settings = self._strapdown.settings
+        if settings.gain_mode == "riccati" or self.starting or self.estimates_position:
+            return RICCATI
+        return ConstantGain(settings.k_r, settings.k_gamma)
+
+    def _doubt(self, event: Event) -> None:
+        state = self._state
+        self.lock.handle(event)
+        self._gravity = GravitySource(self._record("gravity"), self.events)
+        state.advance(self.time)
+        state.forget(ATTITUDE, (UNKNOWN_ANGLE / 4, UNKNOWN_ANGLE / 4, UNKNOWN_ANGLE))
+        if isinstance(state, InertialState):
+            state.lose_position()
+        self._publish()
+
+    def _level(self, turn: Quaternion, event: Event) -> None:
+        state = self._state
+        state.turn(turn)
+        state.forget(ATTITUDE, (ROUGH_VARIANCE, ROUGH_VARIANCE, UNKNOWN_ANGLE))
+        state.widen(BIAS, RESTART_BIAS_VARIANCE * self.lock.trusted)
+        if isinstance(state, InertialState):
+            state.lose_position()
+        self.lock.handle(event)
+        self._publish()
+
+    def _step(self) -> None:
+        """Ten times a second: correct with the sources that are averaged, and publish."""
+        state, now, (last, before_last) = self._state, self.time, self._step_times
+        self._step_times = (now, last)
+        # The state stays a little behind, so that most images find it at or before their time.
+        state.advance(before_last)
+        self._strapdown.forget()
+        state.follow_vertical(now - last)
+        if self.settings.smooth_gravity:
+            self._step_gravity(now - last)
+        if self._magnetometer and self._gravity.gate.level:
+            self._step_magnetometer(self._magnetometer)
+        if isinstance(state, InertialState):
+            state.placed &= (
+                state.covariance[POSITION, POSITION].trace() < MAX_LINEAR_POSITION_SIGMA**2
+            )
+        if state.covariance[HEADING, HEADING] > MAX_LINEAR_HEADING_SIGMA**2:
+            self.lock.handle(Event.DRIFTED)
+        self._publish()
+
+    def _step_gravity(self, dt: float) -> None:
+        state, gravity, settings = self._state, self._gravity, self.settings
+        # The reference has a horizontal part, which needs the heading.
+        compensate = (
+            settings.compensate_acceleration
+            and not self.estimates_position
+            and self.attitude_covariance[8] < MAX_TRUSTED_HEADING_SIGMA**2
+        )
+        if not (gravity.smooth(state, compensate) and gravity.pair and self.initialized):
+            return
+        observed = self.heading_observed
+        if not observed and (rest := self._rest.step(state, *gravity.smoother.newest)):
+            state.correct(rest, RICCATI)
+        if isinstance(state, InertialState) and self.time - self._held_time < MARKER_TIMEOUT:
+            gravity.judge(state, gravity.pair)
+            gravity.note_inertial_use(state, gravity.pair)
+        elif self._admit(gravity.pair):
+            # The paper's law needs a second direction; without one this is a Riccati tilt filter.
+            self._correct_with_gravity(dt, self._gain() if observed else RICCATI)
+
+    def _correct_with_gravity(self, dt: float, gain: Gain) -> None:
+        state, gravity, pair = self._state, self._gravity, self._gravity.pair
+        if pair is None:
+            return
+        if isinstance(state, InertialState):
+            gravity.note_inertial_use(state, pair)
+            state.correct(gravity.modest_speed(state, dt), RICCATI)
+        else:
+            moves = "tilt" if gain is RICCATI and not self.lock.trusted else "all"
+            state.correct(gravity.direction(state, self.settings, pair, dt, moves), gain)
+
+    def _admit(self, pair: Smoothed) -> bool:
+        """Gate gravity; if it keeps contradicting the estimate and no marker objects, level."""
+        state, gravity, settings = self._state, self._gravity, self.settings
+        verdict = gravity.judge(state, pair)
+        if verdict == gravity_gate.OVERRULE and not self.heading_observed:
+            if not settings.reinitialize:
+                return True
+            measured = so3.rotate(state.frame_at(pair.integrals), pair.measured)
+            self._level(so3.between(measured, pair.reference), Event.OVERRULED)
+            gravity.gate = gravity_gate.GravityGate()
+            return False
+        if verdict == gravity_gate.ADMIT or not settings.reject_outliers:
+            return True
+        gravity.reject(self.time, verdict)
+        if verdict == gravity_gate.ACCELERATION and isinstance(state, InertialState):
+            state.forget_velocity()  # It is no modest speed that a steady push leads to.
+        return False
+
+    def _step_magnetometer(self, source: MagnetometerSource) -> None:
+        state, lock = self._state, self.lock
+        reading = source.read(state)
+        if reading is None:
+            return
+        if lock.trusted and self.heading_observed:
+            source.learn(reading)
+        elif lock.state is State.TILT_ONLY or (lock.state is State.LOST and source.learnt_for):
+            if state.covariance[HEADING, HEADING] > ROUGH_VARIANCE:
+                state.set_heading(-source.error(reading), ROUGH_VARIANCE)
+            else:
+                self._correct_heading(source, reading)
+            lock.handle(Event.NORTH_FOUND)
+        elif not self.heading_observed and (source.learnt_for or not self._markers.used):
+            self._correct_heading(source, reading)
+
+    def _correct_heading(self, source: MagnetometerSource, reading: Reading) -> None:
+        evidence = source.evidence(self._state, reading, self.settings.magnetometer_noise)
+        self._state.correct(evidence, RICCATI)
+
+    def _apply_fix(self, fix: Fix) -> None:
+        """Fuse a position. Without a heading it cannot be told from the IMU's own axes."""
+        state = self._state
+        self.sources["position"] = record = self._positions.record
+        if not (isinstance(state, InertialState) and fix.time >= self._strapdown.times[0]):
+            return
+        if not (self.heading_known and state.covariance[HEADING, HEADING] < ROUGH_VARIANCE):
+            record.note(fix.time, "waiting for a heading")
+            return
+        state.advance(fix.time)
+        if not state.placed:
+            state.place(fix.position, fix.time, MAX_LINEAR_POSITION_SIGMA**2 + max(fix.variances))
+        state.correct(self._positions.evidence(state, fix), RICCATI)
+        self._held_time = max(self._held_time, fix.time)
+
+    def _publish(self) -> None:
+        """Carry the state to the present, and add to its covariance the errors that persist."""
+        state = self._state
+        state.refresh()
+        covariance = state.present_covariance
+        lasting = self._markers.lasting_variance
+        if not self._markers.used:  # The accelerometer's bias passes for tilt.
+            lasting = (self.settings.acceleration_bias_sigma / so3.GRAVITY) ** 2
+        x, y, z = covariance[ATTITUDE, ATTITUDE].tolist()
+        x[0], y[1], z[2] = x[0] + lasting, y[1] + lasting, z[2] + lasting
+        if not self.heading_known:
+            x[2] = y[2] = 0.0
+            z = [0.0, 0.0, UNKNOWN_ANGLE]
+        elif self._magnetometer and not (self.heading_observed or self._magnetometer.learnt_for):
+            z[2] += LASTING_SIGMA**2
+        self.attitude_covariance: list[float] = x + y + z
+        self._located = False
+        self.motion_covariance: Array = None  # of attitude, bias, position and velocity
+        if isinstance(state, InertialState) and state.placed:
+            self.motion_covariance = covariance
+            sigma_limit = self.settings.max_position_sigma
+            self._located = covariance[POSITION, POSITION].trace() < sigma_limit**2
+
+
+def _not_finite(time: float) -> InputError:
+    return InputError(f"a sample at time {time} is not finite")

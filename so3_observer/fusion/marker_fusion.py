@@ -1,0 +1,223 @@
+"""What becomes of an image: it is compared, the lock is asked, and the state is corrected."""
+
+from collections.abc import Callable
+from math import isfinite
+
+from ..errors import InputError
+from ..geometry import so3
+from ..geometry.resection import Prior
+from ..parameters.filter_settings import FilterSettings
+from .evidence import ATTITUDE, BIAS, HEADING, POSITION, VELOCITY, SourceRecord
+from .gains import Gain, RiccatiGain
+from .inertial_state import UNKNOWN_SPEED, InertialState
+from .lock import Agreement, Event, Lock, Rival, State
+from .sources.gravity import GravitySource
+from .sources.marker_gate import MarkerRecord, SightingGate
+from .sources.markers import (
+    MAX_FITTING_ERROR,
+    Comparison,
+    Image,
+    MarkerSource,
+    MarkerView,
+    shows_heading,
+)
+from .sources.position import Fix
+from .starting import MAX_HEADING_SIGMA, AttitudeFinder, PoseFinder, Start, tilt_prior
+from .state import UNKNOWN_ANGLE, AttitudeState
+
+RESTART_BIAS_VARIANCE = 0.05**2  # (rad/s)^2; a changed bias may be why the estimate was lost
+SURPRISE_SHARE = 0.03  # of a miss's square, so that the second such image passes the gate
+SURPRISE_TIME = 0.3  # s in which a velocity error is taken to have caused it
+MAX_CAMERAS = 16
+
+
+class MarkerFusion:
+    """`gate` is the newest camera's, and `lack` says why the last search found no start."""
+
+    def __init__(
+        self, settings: FilterSettings, lock: Lock, records: dict[str, SourceRecord]
+    ) -> None:
+        self._lock, self._records = lock, records
+        self._markers: dict[int, MarkerRecord] = {}
+        self._cameras: dict[str, MarkerSource] = {}
+        self._attitudes, self._poses = AttitudeFinder(), PoseFinder()
+        self.gate = SightingGate(settings, self._markers)
+        self.lack = "no marker of known position has been seen"
+        self.used = 0  # images
+
+    @property
+    def lasting_variance(self) -> float:
+        """The variance of the attitude, in rad^2, that no number of images removes."""
+        return self.gate.lasting_variance
+
+    def forget_times(self) -> None:
+        self._attitudes = AttitudeFinder()
+        for source in self._cameras.values():
+            source.forget_times()
+
+    def update(
+        self,
+        state: AttitudeState,
+        image: Image,
+        gravity: GravitySource,
+        gain: Callable[[], Gain],
+        fix: Fix | None,
+    ) -> list[MarkerView]:
+        """Return the markers that were used. `fix` is a recent external position, if any."""
+        lock, strapdown, views = self._lock, state.strapdown, image.views
+        settings, now = strapdown.settings, strapdown.times[-1]
+        if not isfinite(image.time + sum([sum(view.point) + sum(view.ray) for view in views])):
+            raise InputError(f"a sample at time {image.time} is not finite")
+        time = min(image.time, now) if settings.compensate_delay else now
+        source = self._source(image.camera, settings)
+        state.advance(time)
+        comparison = None
+        if lock.in_world and (not isinstance(state, InertialState) or state.placed):
+            comparison = Comparison(state, image, time)
+            source.judge(comparison, settings)
+            if not any(comparison.passed) and self._allow_for_surprise(state, comparison):
+                comparison = Comparison(state, image, time)
+                source.judge(comparison, settings, learn=False)
+        if not isinstance(state, InertialState):
+            self._attitudes.add(image, strapdown.quat_at(time))
+        fitting = comparison.fitting if comparison else 0
+        searching = lock.contest(image.time, len(views), fitting)
+        if searching and (started := self._search(state, image, time, comparison, gravity, fix)):
+            comparison = Comparison(state, started, time)
+            source.judge(comparison, settings, learn=False)
+            state.correct(source.evidence(comparison, settings), RiccatiGain())
+        elif comparison is None:
+            source.record.note(image.time, f"no start yet: {self.lack}")
+            return []
+        else:
+            if lock.trusted:
+                sure = lock.heading_observed(now)
+                self.gate.record(views, comparison.errors, comparison.passed, fitting, sure)
+                source.note_persistence(comparison)
+            if any(comparison.passed):
+                state.correct(source.evidence(comparison, settings), gain())
+        source.note(comparison)
+        variances = state.covariance.diagonal().tolist()
+        sigmas = abs(variances[HEADING]) ** 0.5, abs(max(variances[BIAS])) ** 0.5
+        lock.note(
+            time, Agreement(len(views), comparison.fitting, shows_heading(comparison), *sigmas)
+        )
+        gravity.gate.level |= comparison.fitting > 0
+        self.used += any(comparison.passed)
+        return [view for view, passed in zip(comparison.image.views, comparison.passed) if passed]
+
+    def _allow_for_surprise(self, state: AttitudeState, comparison: Comparison) -> bool:
+        """Widen the covariance if every marker misses by a little; return whether that was done.
+
+        With no marker to vouch for it, the estimate is the likelier culprit: real errors have heavy
+        tails, and a gate alone would shut the markers out while the estimate runs away. Only a
+        locked estimate with given positions is spared, since then it is the mocap that glitches.
+        """
+        if self._lock.state is State.LOCKED and not comparison.inertial:
+            return False
+        views, distances = comparison.image.views, comparison.terms.distances.tolist()
+        misses = [
+            (error, distance)
+            for view, error, distance in zip(views, comparison.errors, distances)
+            if error < MAX_FITTING_ERROR and not self.gate.is_suspect(view.id)
+        ]
+        if not misses:
+            return False
+        error, distance = min(misses)
+        variance = SURPRISE_SHARE * error**2
+        state.widen(ATTITUDE, variance)
+        if comparison.inertial:
+            state.widen(POSITION, variance * distance**2)
+            state.widen(VELOCITY, variance * (distance / SURPRISE_TIME) ** 2)
+        return True
+
+    def _source(self, camera: str, settings: FilterSettings) -> MarkerSource:
+        if camera not in self._cameras:
+            if len(self._cameras) >= MAX_CAMERAS:
+                camera = next(reversed(self._cameras))
+            else:
+                record = self._records.setdefault(f"camera {camera}".rstrip(), SourceRecord())
+                self._cameras[camera] = MarkerSource(record, settings, self._markers)
+        self.gate = self._cameras[camera].gate
+        return self._cameras[camera]
+
+    def _search(
+        self,
+        state: AttitudeState,
+        image: Image,
+        time: float,
+        comparison: Comparison | None,
+        gravity: GravitySource,
+        fix: Fix | None,
+    ) -> Image | None:
+        """Start again if the lock allows it, and return the markers that the start rests on."""
+        lock, settings = self._lock, state.strapdown.settings
+        fitting = comparison.fitting if comparison else 0
+        start, voters = None, [view.id for view in image.views]
+        if settings.reinitialize or comparison is None:
+            if isinstance(state, InertialState):
+                start = self._find_pose(state, image, time, gravity, fix)
+                start = start and start._replace(present_votes=fitting)
+            else:
+                recent = self._attitudes.recent(state, image.time, lock.trusted)
+                tolerance = min(self.gate.tolerance(settings), MAX_FITTING_ERROR)
+                start = self._attitudes.find(
+                    state,
+                    recent,
+                    gravity.in_world(state),
+                    self.gate.variance,
+                    tolerance if lock.trusted else MAX_FITTING_ERROR,
+                )
+                voters, self.lack = list(recent), self._attitudes.lack
+        lone_suspect = len(voters) == 1 and self.gate.is_suspect(voters[0])
+        if start:
+            rival = Rival(len(start.ids), start.present_votes, start.angle, lone_suspect)
+            views = [view for view in image.views if view.id in start.ids]
+            if views and lock.yields_to(image.time, rival, comparable=comparison is not None):
+                self._start(state, start, time, contradicted=comparison is not None)
+                return image._replace(views=views)
+        if comparison and lock.gives_up(image.time, fitting, lone_suspect):
+            state.forget(ATTITUDE, (MAX_FITTING_ERROR**2,) * 2 + (UNKNOWN_ANGLE,))
+            self._distrust(state)
+            if isinstance(state, InertialState):
+                state.lose_position()
+            lock.handle(Event.DESERTED)
+        return None
+
+    def _find_pose(
+        self,
+        state: InertialState,
+        image: Image,
+        time: float,
+        gravity: GravitySource,
+        fix: Fix | None,
+    ) -> Start | None:
+        moment = state.at(time)
+        level, tilt_variance = tilt_prior(state, gravity.in_world(state))
+        prior = Prior(so3.multiply(level, moment.quat_xyzw), tilt_variance, UNKNOWN_ANGLE)
+        if self._lock.trusted and not state.placed:  # Only the position is missing.
+            heading_variance = state.covariance[HEADING, HEADING]
+            prior = prior._replace(heading_variance=max(heading_variance, tilt_variance))
+        if fix:
+            travel = UNKNOWN_SPEED * (time - fix.time)
+            variance = max(fix.variances) + travel**2 + so3.dot(image.lever_arm, image.lever_arm)
+            prior = prior._replace(position=fix.position, position_variance=variance + 1e-4)
+        start = self._poses.find(moment, image, self.gate, prior)
+        self.lack = self._poses.lack
+        return start
+
+    def _start(self, state: AttitudeState, start: Start, time: float, contradicted: bool) -> None:
+        """Set the state to a start, with the uncertainty that it had before its markers."""
+        if contradicted and self._lock.trusted:
+            self._distrust(state)
+        heading_variance = min(start.heading_variance, (2.0 * MAX_HEADING_SIGMA) ** 2)
+        state.turn(start.turn)
+        state.forget(ATTITUDE, (start.tilt_variance, start.tilt_variance, heading_variance))
+        if isinstance(state, InertialState) and start.position is not None:
+            state.place(start.position, time, start.distance**2)
+        self._lock.handle(Event.ALIGNED if contradicted else Event.FOUND)
+
+    def _distrust(self, state: AttitudeState) -> None:
+        state.widen(BIAS, RESTART_BIAS_VARIANCE)
+        for source in self._cameras.values():
+            source.gate.forget_noise()

@@ -1,0 +1,49 @@
+"""External positions as a source of the inertial filter."""
+
+from collections import deque
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from ...geometry.so3 import Floats
+from ..evidence import POSITION, USED, Evidence, SourceRecord
+from ..inertial_state import InertialState
+
+GATE_SIGMAS = 4.0  # beyond it a position is weighed down; it is never shut out for good
+LEAST_SIGMA = 0.003  # m; lever arms and clocks are seldom better
+STEP = 0.045  # s; faster positions add little but work
+KEPT = 8  # fixes, from which a handover finds the velocity
+
+
+class Fix(NamedTuple):
+    time: float
+    position: Floats  # of the IMU, m
+    variances: Floats  # m^2 on each axis
+
+
+class PositionSource:
+    def __init__(self, record: SourceRecord) -> None:
+        self.record = record
+        self.recent: deque[Fix] = deque(maxlen=KEPT)
+
+    def add(self, fix: Fix) -> bool:
+        """Keep a fix, unless the last is too close to it."""
+        due = not 0.0 <= fix.time - (self.recent[-1].time if self.recent else -inf) < STEP
+        if due:
+            self.recent.append(fix)
+        return due
+
+    def evidence(self, state: InertialState, fix: Fix) -> Evidence:
+        moment = state.at(fix.time)
+        residual = np.subtract(moment.position, fix.position)
+        rows = moment.transition[POSITION]
+        noise = np.diag(fix.variances) + LEAST_SIGMA**2 * np.eye(3)
+        expected = rows.dot(state.covariance).dot(rows.T) + noise
+        ratio = float(residual.dot(np.linalg.solve(expected, residual))) ** 0.5 / GATE_SIGMAS
+        if ratio > 1.0:
+            noise += expected * (ratio**4 - 1.0)
+        outcome = USED if ratio <= 1.0 else "weighed down: it disagrees with the estimate"
+        self.record.note(fix.time, outcome, float(np.linalg.norm(residual)), ratio)
+        information = np.linalg.inv(noise)
+        return Evidence(moment, POSITION, information, information.dot(residual))

@@ -1,0 +1,35 @@
+"""Fits config/observer.rviz to a scene."""
+
+from pathlib import Path
+
+import yaml
+
+from ..files import read_yaml
+from ..geometry.scene_view import SceneView
+from ..geometry.so3 import Floats
+from ..parameters.stage_settings import ReferenceSettings
+from ..sensors.marker_map import read_marker_map
+
+DISTANCE = 3.6  # radii of the scene, from which rviz's 45 degrees take in all and the status
+ABOVE_A_FLOOR = 0.4  # of its radius: where the camera will be, if all markers lie at one height
+
+
+def rviz_config(
+    config: Path, settings: ReferenceSettings, points: list[Floats], pictures: bool
+) -> str:
+    """Return a configuration that frames `points` and the map, with a picture only if there is one."""
+    document = read_yaml(config / "observer.rviz")
+    manager = document["Visualization Manager"]
+    manager["Global Options"]["Fixed Frame"] = settings.world_frame.lstrip("/")
+    if not pictures:
+        manager["Displays"] = [item for item in manager["Displays"] if item["Name"] != "Camera"]
+    markers = read_marker_map(settings.marker_map) if settings.marker_map else {}
+    if points := [*points, *(marker.position for marker in markers.values())]:
+        view = SceneView.around(points)
+        x, y, z = view.centre
+        z = max(z + 0.15 * view.radius, min(p[2] for p in points) + ABOVE_A_FLOOR * view.radius)
+        manager["Views"]["Current"] |= {
+            "Distance": round(DISTANCE * view.radius, 2),
+            "Focal Point": {"X": round(x, 2), "Y": round(y, 2), "Z": round(z, 2)},
+        }
+    return yaml.safe_dump(document, sort_keys=False)

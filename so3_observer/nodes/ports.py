@@ -1,0 +1,83 @@
+"""A node's inputs and outputs, as bytes wherever the layout is fixed."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.serialization import deserialize_message
+
+from ..sensors import cdr, clouds, messages
+from ..sensors.messages import SECOND
+
+MAX_TAKEN = 2000  # in one go, so that a flood on one topic does not shut the others out
+MAX_EARLY = 2 * SECOND  # a stamp further behind the leading input's is from another clock
+
+# A type's name: how to read its bytes, and how to read the message if those are unexpected.
+READERS: dict[str, tuple[Callable[[bytes], Any], Callable[[Any], Any]]] = {
+    "Imu": (cdr.read_imu, messages.read_imu),
+    "Vector3Stamped": (cdr.read_vector, messages.read_vector),
+    "MagneticField": (cdr.read_vector, messages.read_vector),
+    "TFMessage": (cdr.read_transforms, messages.read_transforms),
+    "PointCloud2": (cdr.read_directions, clouds.read_directions),
+}
+
+
+class Input:
+    """`handle` gets what READERS makes of a message, or for other types the message itself."""
+
+    def __init__(
+        self, subscription: Any, handle: Callable[[Any], object], readers: Any = None
+    ) -> None:
+        self.subscription, self.handle = subscription, handle
+        self.received_ns = 0  # of the last message that was taken, by the system's clock
+        self._type = subscription.msg_type
+        self._readers = readers or READERS.get(self._type.__name__)
+        self._take = subscription.handle.take_message
+        self._held: Any = None
+
+    def take(self) -> Any:
+        """Return the next message, or None. This is the call that rclpy's executor makes."""
+        taken = self._take(self._type, self._readers is not None)
+        if taken is None:
+            return None
+        data, info = taken
+        self.received_ns = info["received_timestamp"] or info["source_timestamp"]
+        if self._readers is None:
+            return data
+        try:
+            return self._readers[0](data)
+        except cdr.Unexpected:
+            pass
+        try:
+            return self._readers[1](deserialize_message(data, self._type))
+        except (RuntimeError, ValueError):  # rclpy's own subscriptions drop these too.
+            return None
+
+    def catch_up(self, received_ns: int, stamp_ns: int) -> None:
+        """Handle what came before the leading input's message, or is stamped before it.
+
+        The rest waits, so that a node that is behind keeps its inputs in step.
+        """
+        for _ in range(MAX_TAKEN):
+            item = self.take() if self._held is None else self._held
+            if item is None:
+                return
+            if self.received_ns > received_ns and not 0 <= stamp_ns - stamp_of(item) < MAX_EARLY:
+                self._held = item
+                return
+            self._held = None
+            self.handle(item)
+
+
+class Output:
+    """`wanted` says whether to build a message at all."""
+
+    def __init__(self, publisher: Any) -> None:
+        self.publish = publisher.publish
+        self.wanted: Callable[[], int] = publisher.handle.get_subscription_count
+        self.send: Callable[[bytes], None] = publisher.handle.publish_raw
+
+
+def stamp_of(item: Any) -> int:
+    if isinstance(item, list):
+        return item[0].stamp_ns if item else 0
+    return item.stamp_ns if hasattr(item, "stamp_ns") else messages.read_stamp(item.header)

@@ -1,0 +1,61 @@
+"""How the lock and each source fared over a run."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+from ..fusion.evidence import USED
+from ..sensors.messages import SECOND, Estimate
+from ..stages.observer_stage import ObserverStage
+
+STEP = SECOND // 4
+MAX_CHANGES = 4000  # in one row; beyond it, the shortest spans are merged into their neighbours
+MAX_STEP = 60 * SECOND  # time runs on across a longer jump, as in Trace
+
+
+class Timeline:
+    """`rows` has, for the lock and each source, the times in seconds at which it changed, and to
+    what.
+    """
+
+    def __init__(self, observer: ObserverStage) -> None:
+        self._observer = observer
+        self.rows: dict[str, list[tuple[float, str]]] = {}
+        self.time = 0.0
+        self._counts: dict[str, tuple[int, int]] = {}
+        self._looks = self._observed = 0
+
+    @property
+    def heading_share(self) -> float:
+        """The share of the time in which markers or the magnetometer held the heading."""
+        return self._observed / max(self._looks, 1)
+
+    def following(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
+        last_ns = None
+        for estimate in estimates:
+            if last_ns is None or not 0 <= estimate.stamp_ns - last_ns < STEP:
+                step_ns = 0 if last_ns is None else estimate.stamp_ns - last_ns
+                self.time += step_ns / SECOND if 0 <= step_ns <= MAX_STEP else 0.0
+                last_ns = estimate.stamp_ns
+                self._look()
+            yield estimate
+
+    def _look(self) -> None:
+        filter_ = self._observer.filter
+        states = {"lock": filter_.lock.state.value}
+        for name, record in filter_.sources.items():
+            used, rejected = self._counts.get(name, (0, 0))
+            self._counts[name] = (record.used, record.rejected)
+            states[name] = record.condition(filter_.time)
+            if self._counts[name] != (used, rejected):
+                states[name] = (
+                    USED if record.used - used >= record.rejected - rejected else "rejected"
+                )
+        self._looks += 1
+        self._observed += filter_.heading_observed or states.get("magnetometer") == USED
+        for name, state in states.items():
+            row = self.rows.setdefault(name, [])
+            if not row or row[-1][1] != state:
+                row.append((self.time, state))
+            if len(row) > MAX_CHANGES:
+                least = 2.0 * self.time / MAX_CHANGES
+                row[:] = [a for a, b in itertools.pairwise(row) if b[0] - a[0] > least] + row[-1:]

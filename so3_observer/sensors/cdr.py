@@ -1,0 +1,186 @@
+"""The fast topics straight from and to their bytes, since message objects cost ten times as much.
+
+The bytes are plain CDR: four of encapsulation, then each field aligned to its own size. A reader
+raises `Unexpected` for anything else, and its caller falls back to the ordinary deserialiser.
+"""
+
+import struct
+from collections.abc import Callable
+from functools import lru_cache
+
+from .clouds import Cloud, Field, pack_directions, read_cloud
+from .messages import SECOND, Directions, ImuSample, StampedVector, Transform
+
+LITTLE_ENDIAN = b"\x00\x01"
+MAX_PADDING = 8  # bytes after the last field; a DDS may round the length up
+
+_STAMP = struct.Struct("<iII")  # and the length of the frame id that follows it
+_COUNT = struct.Struct("<I")
+_TWO, _THREE, _SEVEN, _IMU = (struct.Struct(text) for text in ("<II", "<3d", "<7d", "<37d"))
+_FIELD, _STEPS = struct.Struct("<IB3xI"), struct.Struct("<?3xIII")
+_TIME = struct.Struct("<iI")
+ENCAPSULATION = LITTLE_ENDIAN + b"\x00\x00"
+
+Unexpected = (struct.error, ValueError)
+
+
+def read_imu(data: bytes, arrival_ns: int = 0) -> ImuSample:
+    stamp_ns, frame, at = _header(data)
+    at += -(at - 4) % 8
+    _require_end(data, at + _IMU.size)
+    # The orientation (4), the rate (3) and the acceleration (3), each with 9 covariances.
+    values = _IMU.unpack_from(data, at)
+    return ImuSample(
+        stamp_ns,
+        frame,
+        values[13:16],
+        values[25:28],
+        values[16] == -1.0,
+        values[28] == -1.0,
+        arrival_ns,
+        values[16:25] + values[28:],
+    )
+
+
+def read_vector(data: bytes) -> StampedVector:
+    """Read a Vector3Stamped, or anything that starts like one: a MagneticField, a pose."""
+    stamp_ns, frame, at = _header(data)
+    return StampedVector(stamp_ns, frame, _THREE.unpack_from(data, at + -(at - 4) % 8))
+
+
+def read_pose(data: bytes) -> Transform:
+    """Read a PoseWithCovarianceStamped, less its covariance."""
+    stamp_ns, frame, at = _header(data)
+    pose = _SEVEN.unpack_from(data, at + -(at - 4) % 8)
+    return Transform(stamp_ns, frame, "", pose[:3], pose[3:])
+
+
+def read_transforms(data: bytes) -> list[Transform]:
+    transforms, at = [], 8
+    for _ in range(_COUNT.unpack_from(data, 4)[0]):
+        stamp_ns, parent, at = _header(data, at)
+        child, at = _text(data, at)
+        at += -(at - 4) % 8
+        pose = _SEVEN.unpack_from(data, at)
+        transforms.append(Transform(stamp_ns, parent, child, pose[:3], pose[3:]))
+        at += _SEVEN.size
+    _require_end(data, at)
+    return transforms
+
+
+def read_directions(data: bytes) -> Directions:
+    stamp_ns, frame, at = _header(data)
+    at += -at % 4
+    height, width = _TWO.unpack_from(data, at)
+    fields, at = _fields(data, at + 8)
+    big_endian, point_step, row_step, size = _STEPS.unpack_from(data, at)
+    at += _STEPS.size
+    _require_end(data, at + size + 1)
+    cloud = Cloud(fields, width, point_step, data[at : at + size], height, row_step, big_endian)
+    return read_cloud(cloud, stamp_ns, frame)
+
+
+def write(stamp_ns: int, frame: str, *values: float, child: str | None = None) -> bytes:
+    """Return any message that is a header, perhaps a child frame, and then float64 alone."""
+    return b"".join(
+        (ENCAPSULATION, _stamp(stamp_ns), _names(8, frame, child), _doubles(len(values))(*values))
+    )
+
+
+def write_transforms(transforms: list[Transform]) -> bytes:
+    data = ENCAPSULATION + _COUNT.pack(len(transforms))
+    for stamp_ns, parent, child, translation, quat in transforms:
+        names = _names((len(data) + 4) % 8, parent, child)
+        data += _stamp(stamp_ns) + names + _SEVEN.pack(*translation, *quat)
+    return data
+
+
+def write_directions(directions: Directions) -> bytes:
+    cloud = pack_directions(directions)
+    return b"".join(
+        (
+            ENCAPSULATION,
+            _stamp(directions.stamp_ns),
+            string(directions.frame),
+            _TWO.pack(1, cloud.width),
+            _packed_fields(cloud.fields),
+            _STEPS.pack(False, cloud.point_step, cloud.row_step, len(cloud.data)),
+            cloud.data,
+            b"\x01",
+        )
+    )
+
+
+def split_stamp(stamp_ns: int) -> tuple[int, int]:
+    """Return seconds and nanoseconds, held within what a ROS time can say."""
+    seconds, rest = divmod(stamp_ns, SECOND)
+    return (
+        seconds if -(2**31) <= seconds < 2**31 else 2**31 - 1 if seconds > 0 else -(2**31)
+    ), rest
+
+
+def _header(data: bytes, at: int = 4) -> tuple[int, str, int]:
+    seconds, rest, length = _STAMP.unpack_from(data, at)
+    end = at + 12 + length
+    if not (data[:2] == LITTLE_ENDIAN and length and end <= len(data)):
+        raise ValueError("not little-endian CDR")
+    return seconds * SECOND + rest, str(data[at + 12 : end - 1], "utf-8"), end
+
+
+def _text(data: bytes, at: int) -> tuple[str, int]:
+    at += -at % 4
+    end = at + 4 + _COUNT.unpack_from(data, at)[0]
+    return str(data[at + 4 : end - 1], "utf-8"), end
+
+
+_last_fields: list[tuple[bytes, tuple[Field, ...]]] = []
+
+
+def _fields(data: bytes, start: int) -> tuple[tuple[Field, ...], int]:
+    """A topic's fields are the same in every message, so the last few are remembered."""
+    for known, remembered in _last_fields:
+        if data[start : start + len(known)] == known:
+            return remembered, start + len(known)
+    fields, at = [], start + 4
+    for _ in range(_COUNT.unpack_from(data, start)[0]):
+        name, at = _text(data, at)
+        at += -at % 4
+        offset, code, _ = _FIELD.unpack_from(data, at)
+        fields.append((name, offset, code))
+        at += _FIELD.size
+    _last_fields[:] = [(bytes(data[start:at]), tuple(fields)), *_last_fields[:3]]
+    return tuple(fields), at
+
+
+def _require_end(data: bytes, at: int) -> None:
+    if data[:2] != LITTLE_ENDIAN or not 0 <= len(data) - at < MAX_PADDING:
+        raise ValueError("not the expected layout")
+
+
+def _stamp(stamp_ns: int) -> bytes:
+    return _TIME.pack(*split_stamp(stamp_ns))
+
+
+@lru_cache(maxsize=256)
+def string(text: str) -> bytes:
+    """Return a string and the padding for a following uint32."""
+    encoded = text.encode() + b"\x00"
+    return _COUNT.pack(len(encoded)) + encoded + bytes(-len(encoded) % 4)
+
+
+@lru_cache(maxsize=64)
+def _names(offset: int, frame: str, child: str | None) -> bytes:
+    """Return one or two strings that start at `offset`, and the padding for a following float64."""
+    data = string(frame) + (b"" if child is None else string(child))
+    return data + bytes(-(offset + len(data)) % 8)
+
+
+@lru_cache(maxsize=16)
+def _doubles(count: int) -> Callable[..., bytes]:
+    return struct.Struct(f"<{count}d").pack
+
+
+@lru_cache(maxsize=16)
+def _packed_fields(fields: tuple[Field, ...]) -> bytes:
+    packed = (string(name) + _FIELD.pack(offset, code, 1) for name, offset, code in fields)
+    return _COUNT.pack(len(fields)) + b"".join(packed)

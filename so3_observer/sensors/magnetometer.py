@@ -1,0 +1,51 @@
+"""Makes a magnetometer's samples usable: calibrated, in the IMU's frame, and not stuck."""
+
+from math import inf
+
+from ..geometry import so3
+from ..geometry.so3 import Floats
+from ..parameters.stage_settings import ObserverSettings
+from .health import Health
+from .messages import StampedVector
+from .stuck import StuckDetector
+from .transforms import TransformError, TransformHistory
+
+STUCK_REPEATS = 12  # magnetometers have coarse steps, and repeat more often than an IMU
+
+
+class MagnetometerCleaner:
+    def __init__(
+        self, settings: ObserverSettings, history: TransformHistory, health: Health
+    ) -> None:
+        self._settings, self._history, self._health = settings, history, health
+        self._stuck = StuckDetector(STUCK_REPEATS)
+
+    def field(self, sample: StampedVector, imu_frame: str) -> Floats | None:
+        """Return the field in the IMU's frame and the sample's own unit, or None to drop it."""
+        self._health.counts["magnetometer"] += 1
+        if not 0.0 < sum(map(abs, sample.vector)) < inf:
+            self._health.warn(
+                "magnetometer_invalid", "dropped a magnetic field that is zero or NaN"
+            )
+            return None
+        if self._stuck.is_stuck(sample.vector):
+            self._health.warn(
+                "magnetometer_stuck",
+                "the magnetometer is stuck: it repeats the same numbers with new stamps",
+            )
+            return None
+        field = so3.subtract(sample.vector, self._settings.hard_iron)
+        if self._settings.soft_iron:
+            field = so3.times(self._settings.soft_iron, field)
+        frame = sample.frame.lstrip("/")
+        if frame in ("", imu_frame):
+            return field
+        try:
+            return so3.rotate(self._history.lookup(imu_frame, frame, None)[1], field)
+        except TransformError:
+            self._health.warn(
+                "magnetometer_frame",
+                f"no transform links the magnetometer's frame {frame!r} to the IMU's "
+                f"{imu_frame!r}, so it is left out; publish one on /tf_static",
+            )
+            return None

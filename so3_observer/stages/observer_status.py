@@ -1,0 +1,87 @@
+"""What the observer stage has to say of itself, for diagnostics and summaries."""
+
+from math import degrees
+
+from ..fusion.evidence import POSITION
+from ..paper.certificate import Verdict, judge
+from ..sensors.health import listed
+from .observer_stage import ObserverStage
+
+
+class ObserverStatus:
+    def __init__(self, stage: ObserverStage) -> None:
+        self._stage = stage
+        self.health = stage.health
+
+    def verdict(self) -> Verdict:
+        stage = self._stage
+        settings, geometry = stage.settings, stage.images.geometry
+        geometry.note_gap(stage.filter.time - settings.max_camera_delay)
+        verdict = judge(geometry, settings, settings.bias_bound)
+        if stage.filter.estimates_position:
+            verdict.reasons[:] = ["the position is estimated, which is outside the theorem"]
+        elif stage.filter.starting and settings.gain_mode == "constant":
+            verdict.reasons.append("fast_start is using riccati gains until the bias is found")
+        return verdict
+
+    def waiting_for(self) -> str:
+        stage, counts = self._stage, self.health.counts
+        settings, filter_ = stage.settings, stage.filter
+        if stage.stamp_ns is None:
+            return f"usable IMU samples on {settings.imu_topic}"
+        if not filter_.initialized:
+            return "gravity on gravity_direction, or two markers with reference directions"
+        if settings.use_magnetometer and not counts["magnetometer"]:
+            return f"the magnetic field on {settings.magnetometer_topic}"
+        if filter_.heading_known:
+            lost = filter_.estimates_position and counts["markers used"] and not filter_.motion()
+            return (
+                "markers that fix the position, which is too uncertain to publish" if lost else ""
+            )
+        if not counts["sightings"]:
+            lack = f"lines of sight on {settings.line_of_sight_topic}"
+        elif stage.images.image:
+            lack = f"a start: {filter_.lack}"
+        elif not (filter_.estimates_position or counts["references"]):
+            lack = "reference_directions"
+        else:
+            lack = "a marker with a known position (see marker_map), and the camera's mounting"
+        return f"{lack}; heading is unobserved"
+
+    def position_source(self) -> str:
+        stage, filter_ = self._stage, self._stage.filter
+        if not filter_.estimates_position:
+            return "external"
+        if not filter_.motion():
+            return "unknown"
+        fused = filter_.sources.get("position")
+        both = fused and fused.condition(filter_.time) != "absent"
+        sigma = filter_.motion_covariance[POSITION, POSITION].trace() ** 0.5
+        origin = "from the markers" if stage.health.counts["markers used"] else "estimated"
+        return f"{origin}{' and external positions' if both else ''}, sigma {sigma:.3f} m"
+
+    def status(self) -> dict[str, str]:
+        stage, filter_ = self._stage, self._stage.filter
+        variances = filter_.attitude_covariance
+        values = {
+            "lock": str(filter_.lock),
+            "heading": "observed" if filter_.heading_observed else "unobserved",
+            "heading sigma": f"{degrees(variances[8] ** 0.5):.2f} deg",
+            "tilt sigma": f"{degrees((variances[0] + variances[4]) ** 0.5):.2f} deg",
+            "position": self.position_source(),
+            "gyro bias": "{:.4f}, {:.4f}, {:.4f} rad/s".format(*filter_.bias),
+            "gravity": filter_.gravity_source,
+            "sighting noise": f"{degrees(filter_.gate.variance**0.5):.2f} deg",
+            "suspect markers": listed(stage.images.suspects()),
+            "theorem 1": str(self.verdict()),
+        }
+        field = filter_.sources.get("magnetometer")
+        if field and not filter_.heading_observed and field.condition(filter_.time) == "used":
+            values["heading"] = "observed by the magnetometer"
+        for name, record in filter_.sources.items():
+            values[f"source: {name}"] = record.describe(filter_.time)
+        if ages := [monitor.age for monitor in stage.images.monitors.values()]:
+            values["camera latency"] = f"{1e3 * max(ages):.0f} ms"
+        if stage.mocap_error is not None:
+            values["error against mocap"] = f"{degrees(stage.mocap_error):.2f} deg"
+        return values

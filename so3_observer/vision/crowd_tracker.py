@@ -1,0 +1,72 @@
+"""Follows markers through small or crowded pictures, where a window for each would cost more.
+
+New markers come from the outlines in a half-size copy. Those that the last picture had, and that no
+outline shows, are looked for where the motion of the others has taken them.
+"""
+
+import cv2
+import numpy as np
+
+from ..geometry.batch import Array
+from . import squares
+from .aruco import Detection, refine, side
+
+MAX_SQUARES = 2048
+MAX_MISSES = 2  # pictures for which a lost marker is still looked for
+FULL_SIZE_EVERY = 4  # pictures; markers too small for the half-size copy wait for this
+BENT = 120.0  # pixels; the lens may bend a longer edge, so the corners are found by themselves
+
+
+class CrowdTracker:
+    def __init__(self, dictionary: str, border_bits: int) -> None:
+        self._reader = squares.CodeReader(dictionary, border_bits)
+        self._known: dict[int, tuple[Array, int]] = {}  # corners, and pictures since they were seen
+        self._count = 0
+
+    def start_from(self, found: list[Detection]) -> None:
+        self._known = {id_: (corners, 0) for id_, corners in found}
+
+    def detect(self, grey: Array) -> list[Detection]:
+        self._count += 1
+        cells = self._reader.cells
+        shrink = 2 if self._known and self._count % FULL_SIZE_EVERY else 1
+        found = self._read(grey, squares.outlines(grey, cells, shrink)[:MAX_SQUARES])
+        seen = dict(found)
+        lost = [id_ for id_ in self._known if id_ not in seen]
+        expected = self._moved(lost, seen)
+        found += [item for item in self._read(grey, expected) if item.id in lost]
+        missing = {
+            id_: (corners, self._known[id_][1] + 1)
+            for id_, corners in zip(lost, expected)
+            if self._known[id_][1] < MAX_MISSES
+        }
+        self.start_from(found)
+        self._known = missing | self._known
+        return self.polish(grey, found)
+
+    def polish(self, grey: Array, found: list[Detection]) -> list[Detection]:
+        if not found:
+            return []
+        cells = self._reader.cells
+        fitted = squares.fit_edges(grey, np.array([item.corners for item in found]), cells)
+        found = [Detection(item.id, corners) for item, corners in zip(found, fitted)]
+        return [refine(grey, item, cells) if side(item) > BENT else item for item in found]
+
+    def _read(self, grey: Array, rough: Array) -> list[Detection]:
+        if not len(rough):
+            return []
+        fitted = squares.fit_edges(grey, rough, self._reader.cells)
+        return [item for item in self._reader.read(grey, fitted) if item]
+
+    def _moved(self, lost: list[int], seen: dict[int, Array]) -> Array:
+        """Return the lost markers' corners, moved as those of the markers seen in both pictures."""
+        corners = np.array([self._known[id_][0] for id_ in lost], np.float32).reshape(-1, 4, 2)
+        both = [id_ for id_ in seen if id_ in self._known]
+        if not (lost and both):
+            return corners
+        before = np.concatenate([self._known[id_][0] for id_ in both])
+        after = np.concatenate([seen[id_] for id_ in both])
+        motion = cv2.findHomography(before, after)[0] if len(both) > 2 else None
+        if motion is None:
+            return corners + (after - before).mean(axis=0)
+        return cv2.perspectiveTransform(corners, motion)
