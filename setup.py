@@ -16,8 +16,8 @@ NODES = [
 
 setup(
     name=NAME,
-    version="0.1.0",
-    description="Attitude and gyro bias from a gyro, gravity and camera lines of sight to markers",
+    version="0.2.0",
+    description="Attitude, gyro bias and position from an IMU and a camera that sees markers",
     license="Apache-2.0",
     maintainer="so3_observer maintainers",
     python_requires=">=3.10",
@@ -38,9 +38,8 @@ setup(
         "rosbags>=0.11,<0.12",
         "scipy>=1.8",
         "tqdm",
-        "transforms3d",
     ],
-    extras_require={"test": ["pytest"]},
+    extras_require={"test": ["hypothesis", "pytest"], "apriltag": ["pyapriltags"]},
     entry_points={
         "console_scripts": [
             f"so3-observer = {NAME}.cli:main",

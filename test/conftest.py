@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from so3_observer.bags.writer import write_bag
 from so3_observer.cli import main
 
 
@@ -28,3 +29,12 @@ def cli(capsys):
         return printed
 
     return run
+
+
+@pytest.fixture
+def bag_of(tmp_path):
+    def write(events, name="bag"):
+        write_bag(tmp_path / name, events)
+        return tmp_path / name
+
+    return write

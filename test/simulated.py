@@ -1,11 +1,13 @@
 """Simulated runs through the stages, and ways to spoil them."""
 
+import re
 from functools import cache
 
 import numpy as np
 
 from so3_observer.geometry import batch
 from so3_observer.reports.trace import error_angles
+from so3_observer.sensors.marker_map import Marker, format_marker_map
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.simulation.sensors import START_NS, TF, Sensors, feed
 from so3_observer.stages.pipeline import Pipeline
@@ -64,6 +66,8 @@ class Run:
         self.quats = np.reshape([item.quat_xyzw for item in self.estimates], (-1, 4))
         self.truths = sensors.scene.attitude(self.times)
         self.errors = np.degrees(error_angles(self.quats, self.truths))
+        places = np.reshape([item.position or (np.nan,) * 3 for item in self.estimates], (-1, 3))
+        self.misses = np.linalg.norm(places - sensors.scene.position(self.times), axis=1)
         self.problems = {cause: item.text for cause, item in self.pipeline.problems().items()}
         assert np.allclose(np.linalg.norm(self.quats, axis=1), 1.0, atol=1e-9)
         assert np.isfinite([(*item.bias, *item.covariance) for item in self.estimates]).all()
@@ -75,6 +79,13 @@ class Run:
         ups = [batch.rotate(batch.inverse(q), (0, 0, 1)) for q in (self.quats, self.truths)]
         return np.degrees(np.linalg.norm(ups[0] - ups[1], axis=1))[self.times >= start].max()
 
+    def worst_miss(self, start=3.0, end=np.inf):
+        """Return the position's largest error in metres; NaN if it is ever withheld."""
+        return self.misses[(self.times >= start) & (self.times < end)].max()
+
+    def score(self, start=5.0):
+        return np.percentile(self.errors[self.times >= start], 90)
+
     def bias_error(self, true=BIAS):
         return np.linalg.norm(np.subtract(self.estimates[-1].bias, true))
 
@@ -82,3 +93,19 @@ class Run:
 @cache
 def clean(**parameters):
     return Run(*recording(), **parameters)
+
+
+def figure(printed, label):
+    return float(re.search(rf"{re.escape(label)}\s+(-?[\d.]+)", printed)[1])
+
+
+def map_file(sensors, folder, corners=True):
+    """Write the scene's marker map, and return its path."""
+    markers = sensors.scene.marker_map()
+    markers = markers if corners else {id_: Marker(item.position) for id_, item in markers.items()}
+    (folder / "map.yaml").write_text(format_marker_map(markers))
+    return str(folder / "map.yaml")
+
+
+def nees(errors, covariances):
+    return np.sum(errors * np.linalg.solve(covariances, errors[..., None])[..., 0], axis=1)

@@ -13,57 +13,80 @@ import pytest
 import so3_observer
 from so3_observer.cli import build_parser
 from so3_observer.parameters.stage_settings import SPECS
+from so3_observer.reports.assessment import UPSTREAM_FIRST
 from so3_observer.stages.observer_stage import EVENTS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-CORE = {"errors", "files", "estimation", "numpy"}
-MAY_IMPORT = {
-    "estimation": {"errors", "estimation", "numpy"},
-    "vision": CORE | {"vision", "cv2"},
-    "stages": CORE | {"vision", "cv2", "stages", "yaml"},
-    "simulation": CORE | {"vision", "cv2", "stages", "simulation"},
-    "offline": CORE
-    | {
-        "vision",
-        "cv2",
-        "stages",
-        "simulation",
-        "offline",
-        "rosbags",
-        "scipy",
-        "matplotlib",
-        "tqdm",
-        "mcap",
-        "zstandard",
-        "lz4",
-    },
-    "nodes": CORE | {"vision", "cv2", "stages", "simulation", "nodes", "transforms3d"},
+LAYERS = [
+    "errors",
+    "summary",
+    "files",
+    "geometry",
+    "parameters",
+    "paper",
+    "fusion",
+    "vision",
+    "sensors",
+    "stages",
+    "simulation",
+    "bags",
+    "calibration",
+    "reports",
+    "commands",
+    "nodes",
+    "launching",
+]
+# The libraries beyond NumPy that a layer may use. The nodes and launch have what rosdep installs.
+LIBRARIES = {
+    "files": {"yaml"},
+    "parameters": {"yaml"},
+    "vision": {"cv2", "pyapriltags"},
+    "stages": {"cv2"},
+    "simulation": {"cv2"},
+    "bags": {"rosbags", "mcap", "zstandard", "lz4", "tqdm"},
+    "calibration": {"cv2", "scipy"},
+    "reports": {"matplotlib"},
 }
 
 
 def imports(path):
+    """Yield the layers and the libraries that a module imports."""
+    package = path.relative_to(ROOT).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level != 1:
-            yield (node.module or node.names[0].name).split(".")[0]
+        elif isinstance(node, ast.ImportFrom):
+            names = (node.module or node.names[0].name).split(".")
+            yield [*package[: len(package) + 1 - node.level], *names][1] if node.level else names[0]
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_only_upward(layer):
-    allowed = MAY_IMPORT[layer] | sys.stdlib_module_names
-    if layer == "nodes":  # Whatever else the nodes need, rosdep installs.
-        allowed |= {
-            item.text for item in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")
-        }
-    for path in (ROOT / "so3_observer" / layer).glob("*.py"):
-        assert set(imports(path)) <= allowed, path
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "numpy", *sys.stdlib_module_names}
+    allowed |= LIBRARIES.get(layer, set())
+    if layer in ("commands", "nodes", "launching"):
+        manifest = ElementTree.parse(ROOT / "package.xml")
+        allowed |= {item.text for item in manifest.iter("exec_depend")}
+        allowed |= {"cv2", "yaml", "matplotlib", "tqdm"}
+    if layer == "nodes":
+        allowed -= {"bags", "calibration", "reports", "commands", "matplotlib"}
+    package = ROOT / "so3_observer"
+    paths = [*package.glob(f"{layer}.py"), *(package / layer).rglob("*.py")]
+    assert paths and {path.name: set(imports(path)) - allowed for path in paths} == {
+        path.name: set() for path in paths
+    }
+
+
+def test_every_folder_is_a_layer():
+    folders = {path.parent.name for path in (ROOT / "so3_observer").glob("*/__init__.py")}
+    assert folders <= set(LAYERS)
 
 
 def test_the_versions_agree():
     version = ElementTree.parse(ROOT / "package.xml").findtext("version")
     assert f'version="{version}"' in (ROOT / "setup.py").read_text()
+    assert f"version: {version}" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_the_parameter_table_and_the_defaults_are_current():
@@ -83,7 +106,7 @@ def test_the_manuals_commands_are_true():
     lines = [line for block in blocks("sh") for line in block.replace("\\\n", "").splitlines()]
     commands = [words for line in lines if (words := shlex.split(line, comments=True))]
     assert ["tools/demo"] in commands and ["tools/check"] in commands
-    launching = (ROOT / "so3_observer/nodes/launching.py").read_text()
+    launching = "".join(path.read_text() for path in (ROOT / "so3_observer/launching").glob("*.py"))
     for words in commands:
         if words[0] == "so3-observer":
             arguments = build_parser().parse_args(words[1:])
@@ -113,6 +136,6 @@ def test_links_lead_somewhere():
 
 def test_troubleshooting_covers_every_warning():
     source = "".join(path.read_text() for path in (ROOT / "so3_observer").rglob("*.py"))
-    causes = {*re.findall(r'(?:\.warn|TransformError)\(\s*"(\w+)"', source), *EVENTS}
+    causes = {*re.findall(r'(?:warn|TransformError)\(\s*"(\w+)"', source), *EVENTS, *UPSTREAM_FIRST}
     manual = (ROOT / "docs/troubleshooting.md").read_text()
     assert len(causes) > 40 and [cause for cause in causes if f"`{cause}`" not in manual] == []

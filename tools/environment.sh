@@ -15,12 +15,12 @@ so3_find_python() {
   return 1
 }
 
-so3_build_tf2_msgs() {
-  local prefix=$1 work=$1/tf2_msgs
+so3_build_messages() {
+  local prefix=$1 work=$1/$2
   # The wheels name include folders of the machine that built them.
   grep -rlZ --include='*Export.cmake' '"/opt/python/' "$prefix/share" |
     xargs -0r sed -i 's|"/opt/python/[^"]*"|""|'
-  cp -r "$so3_root/tools/tf2_msgs" "$work" && mv "$work/package.xml.in" "$work/package.xml" &&
+  "$prefix/bin/python" "$so3_root/tools/interfaces.py" "$2" "$work" &&
     (
       export PATH=$prefix/bin:$PATH AMENT_PREFIX_PATH=$prefix CMAKE_PREFIX_PATH=$prefix
       cmake -S "$work" -B "$work/build" -DCMAKE_INSTALL_PREFIX="$prefix" -DBUILD_TESTING=OFF \
@@ -40,7 +40,7 @@ so3_build() {
   "$python" -m venv "${options[@]}" "$prefix" &&
     "$prefix/bin/python" -m pip install -r "$so3_root/tools/requirements/$name.txt" "${pins[@]}" &&
     "$prefix/bin/python" -m pip install --no-deps --editable "$so3_root" || return
-  case $name in jazzy | kilted) so3_build_tf2_msgs "$prefix" ;; esac
+  case $name in jazzy | kilted) so3_build_messages "$prefix" tf2_msgs ;; esac
 }
 
 so3_activate() {

@@ -103,7 +103,7 @@ class MapModel:
         )
 
     def _integrate(self, errors: tuple[float, ...]) -> tuple[Array, Array]:
-        """Return R_gyro_imu, and the specific force in the gyro's frame integrated once and twice."""
+        """Return R_gyro_imu, and the force in the gyro's frame integrated once and twice."""
         imu, shared = self._imu, np.zeros(SHARED)
         shared[_IMU] = errors
         steps = np.diff(imu[:, :1], axis=0, prepend=imu[:1, :1])

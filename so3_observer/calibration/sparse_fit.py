@@ -66,7 +66,7 @@ def solve(
         gradient = weighted.T @ residuals.ravel() + known * departure
         cost = before = _cost(problem, state, residuals, variance)
         for damping in DAMPINGS:
-            factor = _factor(information + sparse.diags(damping * information.diagonal() + 1e-12))
+            factor = _Factor(information + sparse.diags(damping * information.diagonal() + 1e-12))
             if damping == DAMPINGS[0]:
                 undamped = factor
             trial = problem.moved(state, -factor.solve(gradient))
@@ -94,6 +94,16 @@ def _cost(problem: Problem, state: Any, residuals: Array, variance: float) -> fl
     return float(losses.sum() * residuals.shape[1] + known @ departure**2)
 
 
-def _factor(information: Any) -> Any:
-    options = {"SymmetricMode": True}
-    return splu(information.tocsc(), "COLAMD", diag_pivot_thresh=0.0, options=options)
+class _Factor:
+    """Eliminates the least connected unknowns first, which is the Schur complement's order."""
+
+    def __init__(self, information: Any) -> None:
+        information = information.tocsc()
+        self.shape = information.shape
+        self._order = order = np.argsort(np.diff(information.indptr), kind="stable")
+        self._factor = splu(information[order][:, order], "NATURAL", diag_pivot_thresh=0.0)
+
+    def solve(self, vectors: Array) -> Array:
+        result = np.empty_like(vectors)
+        result[self._order] = self._factor.solve(vectors[self._order])
+        return result

@@ -18,6 +18,7 @@ OUTLIER = 6.0  # times the median residual
 LEAST_OUTLIER = 0.004  # rad; a smaller residual is no sign that a marker is somewhere else
 MAX_OUTLIERS = 0.15  # the share of a marker's views
 HELD = 1e18  # the information that holds a known marker in place
+LENS_SIGMA = 0.02  # of that radial term, beforehand
 ITERATIONS = 30
 MAX_MARKERS = 1000
 
@@ -31,10 +32,15 @@ class Survey(NamedTuple):
     left_out: dict[int, str]  # and why
 
 
-class _Bundle:
-    """The state is all poses, (n, 4, 4): the key frames', then the markers'."""
+class _State(NamedTuple):
+    poses: Array  # (n, 4, 4): the key frames', then the markers'
+    lenses: Array  # each camera's radial term
 
-    def __init__(self, views: Views, held: Mapping[int, Array]) -> None:
+
+class _Bundle:
+    """Each camera gets one radial term: what is left of its distortion would bend the whole map."""
+
+    def __init__(self, views: Views, held: Mapping[int, Array], lens_of: Array) -> None:
         self.views = views
         self.frames, self.camera_of = np.unique(views.frames, return_inverse=True)
         self.ids, marker_of = np.unique(views.ids, return_inverse=True)
@@ -42,37 +48,47 @@ class _Bundle:
         self.held = np.concatenate(
             [np.zeros(len(self.frames), bool), np.isin(self.ids, list(held))]
         )
+        self.lenses, self._lens_of = lens_of.max() + 1, lens_of[views.frames]
+        cosines = views.rays[..., 2:]
+        self._bends = (views.rays * cosines - (0.0, 0.0, 1.0)) * (1.0 - cosines**2)
 
-    def residuals(self, poses: Array) -> Array:
-        _, offsets, measured = self._geometry(poses)
+    def residuals(self, state: _State) -> Array:
+        _, offsets, measured = self._geometry(state)
         return (batch.unit(offsets) - measured).reshape(-1, 12)
 
-    def jacobian(self, poses: Array) -> object:
+    def jacobian(self, state: _State) -> object:
         """A step turns a pose about its own origin, and shifts it, both in the map's axes."""
-        arms, offsets, measured = self._geometry(poses)
+        arms, offsets, measured = self._geometry(state)
         distances = np.linalg.norm(offsets, axis=2)[..., None, None]
         across = (np.eye(3) - offsets[..., None] * offsets[..., None, :] / distances**2) / distances
-        blocks = [batch.hat(measured), -across, -across @ batch.hat(arms), across]
+        bends = state.poses[self.camera_of, None, :3, :3] @ self._bends[..., None]
+        blocks = [batch.hat(measured), -across, -across @ batch.hat(arms), across, -bends]
         owners = np.repeat(np.column_stack([self.camera_of, self.marker_of]), 6, axis=1)
-        columns = 6 * owners + np.tile(np.arange(6), 2)
+        count = 6 * len(state.poses)
+        columns = np.column_stack([6 * owners + np.tile(np.arange(6), 2), count + self._lens_of])
         return block_rows(
-            np.concatenate(blocks, axis=3).reshape(-1, 12, 12), columns, 6 * len(poses)
+            np.concatenate(blocks, axis=3).reshape(-1, 12, 13), columns, count + self.lenses
         )
 
-    def moved(self, poses: Array, step: Array) -> Array:
-        poses, step = poses.copy(), step.reshape(-1, 6) * ~self.held[:, None]
-        poses[:, :3, :3] = batch.matrix(batch.exp(step[:, :3])) @ poses[:, :3, :3]
-        poses[:, :3, 3] += step[:, 3:]
-        return poses
+    def moved(self, state: _State, step: Array) -> _State:
+        poses = state.poses.copy()
+        steps = step[: 6 * len(poses)].reshape(-1, 6) * ~self.held[:, None]
+        poses[:, :3, :3] = batch.matrix(batch.exp(steps[:, :3])) @ poses[:, :3, :3]
+        poses[:, :3, 3] += steps[:, 3:]
+        return _State(poses, state.lenses + step[6 * len(poses) :])
 
-    def prior(self, poses: Array) -> tuple[Array, Array]:
-        return np.repeat(self.held * HELD + 1e-3, 6), np.zeros(6 * len(poses))
+    def prior(self, state: _State) -> tuple[Array, Array]:
+        known = np.repeat(self.held * HELD + 1e-3, 6)
+        return np.append(known, [LENS_SIGMA**-2] * self.lenses), np.append(
+            0.0 * known, state.lenses
+        )
 
-    def _geometry(self, poses: Array) -> tuple[Array, Array, Array]:
-        cameras, markers = poses[self.camera_of], poses[self.marker_of]
+    def _geometry(self, state: _State) -> tuple[Array, Array, Array]:
+        cameras, markers = state.poses[self.camera_of], state.poses[self.marker_of]
         arms = SQUARE * self.views.sizes[:, None, None] @ markers[:, :3, :3].swapaxes(1, 2)
         offsets = arms + (markers - cameras)[:, None, :3, 3]
-        return arms, offsets, self.views.rays @ cameras[:, :3, :3].swapaxes(1, 2)
+        rays = batch.unit(self.views.rays + self._bends * state.lenses[self._lens_of, None, None])
+        return arms, offsets, rays @ cameras[:, :3, :3].swapaxes(1, 2)
 
 
 def fit_markers(
@@ -86,6 +102,7 @@ def fit_markers(
     seen = set(views.ids.tolist())
     if len(seen) > MAX_MARKERS:
         raise InputError(f"there are {len(seen)} markers; the limit of a survey is {MAX_MARKERS}")
+    lens_of = np.unique([frame.camera.name for frame in frames], return_inverse=True)[1]
     while True:
         usable = _seen_enough(views.where(~np.isin(views.ids, list(left_out))), known, left_out)
         links = survey_start.pair_links(usable)
@@ -94,7 +111,7 @@ def fit_markers(
             raise InputError("no marker of the map that is extended was seen with its corners")
         start = survey_start.chain(links, held) if held else _largest_part(usable, links)
         held = held or dict([next(iter(start.items()))])
-        bundle = _Bundle(usable.where(np.isin(usable.ids, list(start))), held)
+        bundle = _Bundle(usable.where(np.isin(usable.ids, list(start))), held, lens_of)
         solution = _adjust(bundle, start, tick)
         if not (strays := _strays(bundle, solution, frames)):
             break
@@ -104,8 +121,8 @@ def fit_markers(
     count, ids = len(bundle.frames), bundle.ids.tolist()
     rows = survey_start.groups(bundle.marker_of)
     return Survey(
-        dict(zip(ids, solution.state[count:])),
-        dict(zip(bundle.frames.tolist(), solution.state[:count])),
+        dict(zip(ids, solution.state.poses[count:])),
+        dict(zip(bundle.frames.tolist(), solution.state.poses[:count])),
         dict(zip(ids, _sigmas(bundle, solution, free=not known))),
         {id_: float(np.median(solution.sizes[own])) * 3.0**0.5 for id_, own in zip(ids, rows)},
         {id_: len(own) for id_, own in zip(ids, rows)},
@@ -143,8 +160,13 @@ def _adjust(bundle: _Bundle, start: Mapping[int, Array], tick: Callable[[], obje
     views, count = bundle.views, len(bundle.frames)
     markers = np.array([start[id_] for id_ in bundle.ids.tolist()])
     cameras = survey_start.best_poses(views, views.frames, markers[bundle.marker_of - count], True)
-    solution = solve(bundle, np.concatenate([cameras, markers]), ITERATIONS, tick)
-    poses = solution.state.copy()
+    solution = solve(
+        bundle,
+        _State(np.concatenate([cameras, markers]), np.zeros(bundle.lenses)),
+        ITERATIONS,
+        tick,
+    )
+    poses = solution.state.poses.copy()
     for owners, others in (
         (bundle.marker_of, bundle.camera_of),
         (bundle.camera_of, bundle.marker_of),
@@ -162,11 +184,9 @@ def _adjust(bundle: _Bundle, start: Mapping[int, Array], tick: Callable[[], obje
         ]
         better = (costs[0] < costs[1]) & ~bundle.held
         poses[better] = trial[better]
-    return (
-        solution
-        if np.array_equal(poses, solution.state)
-        else solve(bundle, poses, ITERATIONS, tick)
-    )
+    if np.array_equal(poses, solution.state.poses):
+        return solution
+    return solve(bundle, solution.state._replace(poses=poses), ITERATIONS, tick)
 
 
 def _strays(bundle: _Bundle, solution: Solution, frames: list[KeyFrame]) -> dict[int, str]:
@@ -203,7 +223,7 @@ def _sigmas(bundle: _Bundle, solution: Solution, free: bool) -> list[float]:
     unknowns = (6 * (count + np.arange(markers))[:, None] + np.arange(3, 6)).ravel()
     covariance = solution.covariance(unknowns, np.repeat(bundle.camera_of, 12))
     if free and markers > 2:
-        turns = batch.hat(solution.state[count:, :3, 3]).reshape(-1, 3)
+        turns = batch.hat(solution.state.poses[count:, :3, 3]).reshape(-1, 3)
         rigid = np.column_stack([turns, np.tile(np.eye(3), (markers, 1))])
         rest = np.eye(3 * markers) - rigid @ np.linalg.pinv(rigid)
         covariance = rest @ covariance @ rest

@@ -1,6 +1,7 @@
 """Chooses the frame of a surveyed map: the external world, a level one, or a marker's own."""
 
-from math import degrees, radians
+from collections import defaultdict
+from math import degrees, dist, radians
 
 import numpy as np
 
@@ -18,7 +19,8 @@ LEAST_FRAMES = 8
 MAX_POSITION_GAP = 0.25  # s
 MAX_CARRY = 1.0  # s
 LEAST_SPREAD = 0.03  # m of the path across its longest direction, for it to fix a rotation
-MAX_SCALE_ERROR = 0.03
+MAX_SCALE_ERROR, MAX_SCALE_SIGMA = 0.03, 0.002
+LEAST_BASELINE = 0.04  # m
 UPRIGHT = radians(45.0)  # a marker's x axis nearer to the vertical gives no heading
 
 
@@ -41,6 +43,26 @@ def gravity_up(
     table = np.array(sorted(rows))
     times, quats = _between_frames(recording.imu, table[:, 0], table[:, 1:], recording.bias)
     return up_in_map(recording.imu, times, quats) if len(times) else None
+
+
+def stereo_scale(survey: Survey, frames: list[KeyFrame]) -> float | None:
+    """Return the true distance between two cameras over the surveyed one, if that is well known.
+
+    It is a better ruler than a marker, whose edges a detector finds a fraction of a pixel inside.
+    """
+    moments = defaultdict(list)
+    for index, pose in survey.cameras.items():
+        if mounting := frames[index].camera.mounting:
+            moments[frames[index].time].append((mounting[0], pose[:3, 3]))
+    pairs = [
+        (dist(a[0], b[0]), dist(a[1], b[1])) for a, b, *_ in (m for m in moments.values() if m[1:])
+    ]
+    ratios = [true / found for true, found in pairs if min(true, found) > LEAST_BASELINE]
+    if len(ratios) < 2 * LEAST_FRAMES:
+        return None
+    scale = float(np.median(ratios))
+    sigma = 2.0 * np.median(np.abs(np.subtract(ratios, scale))) / len(ratios) ** 0.5
+    return scale if sigma < MAX_SCALE_SIGMA else None
 
 
 def level_frame(origin: Array, up: so3.Floats) -> Array:

@@ -63,6 +63,8 @@ class Surveyor:
         if known and not held:
             raise InputError("--extend needs a map with orientations, as a survey writes it")
         self._survey: Survey = fit_markers(self._frames, views, held, left_out, tick)
+        if not known and (scale := survey_frame.stereo_scale(self._survey, self._frames)):
+            self._rescale(scale)
         seen = {id_ for camera in recording.cameras for shot in camera.shots for id_ in shot.ids}
         for id_ in seen - {*self._survey.markers, *left_out, *known}:
             left_out[id_] = "was seen too little: in no key frame"
@@ -139,6 +141,15 @@ class Surveyor:
             summary.verdict += ", but they fit poorly: check the camera's intrinsics and the sizes"
         elif not self.is_level:
             summary.verdict += ", but the map is not level"
+
+    def _rescale(self, scale: float) -> None:
+        words = f"the distance between the cameras gives {scale:.4f} times the markers' own"
+        if abs(scale - 1.0) > survey_frame.MAX_SCALE_ERROR:
+            self._summary.warnings.append(f"for the scale, {words}: is --size right?")
+            return
+        self._summary.facts["scale"] = f"{words}, and is used"
+        for pose in (*self._survey.markers.values(), *self._survey.cameras.values()):
+            pose[:3, 3] *= scale
 
     def _markers(self, frame: Array) -> dict[int, Marker]:
         poses = {id_: frame @ pose for id_, pose in self._survey.markers.items()}

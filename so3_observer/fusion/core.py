@@ -15,29 +15,26 @@ from ..geometry.so3 import Floats, Quaternion, Vector
 from ..paper.law import Observer
 from ..parameters.filter_settings import FilterSettings
 from .evidence import ATTITUDE, BIAS, HEADING, POSITION, SourceRecord
-from .gains import ConstantGain, Gain, RiccatiGain
+from .gains import RICCATI, ConstantGain, Gain
 from .inertial_state import InertialState
 from .lock import MARKER_TIMEOUT, MAX_TRUSTED_HEADING_SIGMA, Event, Lock, State
 from .marker_fusion import RESTART_BIAS_VARIANCE, MarkerFusion
 from .sources import gravity_gate
 from .sources.gravity import MAX_RAW_STEP, GravitySource
 from .sources.gravity_smoothing import STEP, Smoothed
-from .sources.magnetometer import LASTING_SIGMA, MagnetometerSource, Reading
+from .sources.magnetometer import LASTING_SIGMA, MagnetometerSource
 from .sources.marker_gate import SightingGate
 from .sources.markers import (
     Image,
     MarkerView,
 )
-from .sources.position import Fix, PositionSource
+from .sources.position import MAX_LINEAR_POSITION_SIGMA, Fix, PositionSource
 from .sources.rest import RestSource
-from .state import UNKNOWN_ANGLE, AttitudeState
+from .state import ROUGH_VARIANCE, UNKNOWN_ANGLE, AttitudeState
 from .strapdown import HISTORY, Strapdown
 
-ROUGH_VARIANCE = radians(10.0) ** 2  # of an angle from one sample of gravity, or of the field
 DISTURBING_GAP_VARIANCE = radians(0.1) ** 2  # the constant gains would take more than this for bias
-MAX_LINEAR_POSITION_SIGMA = 3.0  # m; a position less certain must be found afresh
-MAX_LINEAR_HEADING_SIGMA = radians(30.0)  # and likewise a heading
-RICCATI = RiccatiGain()
+MAX_LINEAR_HEADING_SIGMA = radians(30.0)  # a heading less certain must be found afresh
 
 
 class Filter:
@@ -327,10 +324,14 @@ class Filter:
         state.advance(before_last)
         self._strapdown.forget()
         state.follow_vertical(now - last)
+        if not self._markers.used:
+            state.doubt_moving_bias(now - last)
+        elif self._gain() is RICCATI:
+            state.doubt_running_bias()
         if self.settings.smooth_gravity:
             self._step_gravity(now - last)
         if self._magnetometer and self._gravity.gate.level:
-            self._step_magnetometer(self._magnetometer)
+            self._magnetometer.fuse(state, self.lock, bool(self._markers.used))
         if isinstance(state, InertialState):
             state.placed &= (
                 state.covariance[POSITION, POSITION].trace() < MAX_LINEAR_POSITION_SIGMA**2
@@ -352,7 +353,7 @@ class Filter:
         observed = self.heading_observed
         if not observed and (rest := self._rest.step(state, *gravity.smoother.newest)):
             state.correct(rest, RICCATI)
-        if isinstance(state, InertialState) and self.time - self._held_time < MARKER_TIMEOUT:
+        if self._located and self.time - self._held_time < MARKER_TIMEOUT:
             gravity.judge(state, gravity.pair)
             gravity.note_inertial_use(state, gravity.pair)
         elif self._admit(gravity.pair):
@@ -388,40 +389,12 @@ class Filter:
             state.forget_velocity()  # It is no modest speed that a steady push leads to.
         return False
 
-    def _step_magnetometer(self, source: MagnetometerSource) -> None:
-        state, lock = self._state, self.lock
-        reading = source.read(state)
-        if reading is None:
-            return
-        if lock.trusted and self.heading_observed:
-            source.learn(reading)
-        elif lock.state is State.TILT_ONLY or (lock.state is State.LOST and source.learnt_for):
-            if state.covariance[HEADING, HEADING] > ROUGH_VARIANCE:
-                state.set_heading(-source.error(reading), ROUGH_VARIANCE)
-            else:
-                self._correct_heading(source, reading)
-            lock.handle(Event.NORTH_FOUND)
-        elif not self.heading_observed and (source.learnt_for or not self._markers.used):
-            self._correct_heading(source, reading)
-
-    def _correct_heading(self, source: MagnetometerSource, reading: Reading) -> None:
-        evidence = source.evidence(self._state, reading, self.settings.magnetometer_noise)
-        self._state.correct(evidence, RICCATI)
-
     def _apply_fix(self, fix: Fix) -> None:
-        """Fuse a position. Without a heading it cannot be told from the IMU's own axes."""
-        state = self._state
-        self.sources["position"] = record = self._positions.record
-        if not (isinstance(state, InertialState) and fix.time >= self._strapdown.times[0]):
-            return
-        if not (self.heading_known and state.covariance[HEADING, HEADING] < ROUGH_VARIANCE):
-            record.note(fix.time, "waiting for a heading")
-            return
-        state.advance(fix.time)
-        if not state.placed:
-            state.place(fix.position, fix.time, MAX_LINEAR_POSITION_SIGMA**2 + max(fix.variances))
-        state.correct(self._positions.evidence(state, fix), RICCATI)
-        self._held_time = max(self._held_time, fix.time)
+        self.sources["position"] = self._positions.record
+        if isinstance(state := self._state, InertialState) and self._positions.fuse(
+            state, fix, self.heading_known
+        ):
+            self._held_time = max(self._held_time, fix.time)
 
     def _publish(self) -> None:
         """Carry the state to the present, and add to its covariance the errors that persist."""

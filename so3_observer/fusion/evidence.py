@@ -39,9 +39,7 @@ class Evidence(NamedTuple):
     part: slice | list[int]  # which elements of the error x it is about
     information: Array  # H^T N^-1 H
     gradient: Array  # H^T N^-1 r
-    law_scale: float = (
-        0.0  # turns those weights into the paper's w_i; 0 if the law has no such term
-    )
+    law_scale: float = 0.0  # turns those weights into the paper's w_i; 0 outside the law
     interval: float = 0.0  # s that the measurement stands for, in the paper's law
     moves: str = "all"  # or "tilt" or "heading": what a correction may change
 
@@ -52,9 +50,7 @@ class SourceRecord:
 
     unit: str = "rad"  # of the residual
     residual: float = 0.0  # of the newest sample
-    test_ratio: float = (
-        0.0  # the residual over its gate: above 1, a sample counts less or not at all
-    )
+    test_ratio: float = 0.0  # the residual over its gate: above 1, it counts less or not at all
     outcome: str = "nothing yet"  # USED, or why the newest sample was not
     last_time: float = -inf
     last_used: float = -inf

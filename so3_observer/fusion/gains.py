@@ -43,3 +43,6 @@ class ConstantGain:
         # A bias that was wrong then has gone on turning the estimate since.
         to_attitude = (attitude_gain * scale) * damping - observation[:, BIAS].dot(to_bias)
         return np.concatenate((to_attitude, to_bias))
+
+
+RICCATI = RiccatiGain()

@@ -52,5 +52,5 @@ class InertialFilter(Filter):
         lever_arm: Floats = so3.ZERO,
         camera: str = "",
     ) -> list[MarkerView]:
-        """Take one image's markers, from a camera at `lever_arm` (m, IMU frame); return those used."""
+        """Take an image from a camera at `lever_arm` (m, IMU frame); return the markers used."""
         return self.update_image(Image(time, views, camera, lever_arm))

@@ -28,9 +28,14 @@ class InertialState(AttitudeState):
         super().__init__(attitude.strapdown, so3.IDENTITY, np.zeros((SIZE, SIZE)))
         self.stand_where(attitude)
         self.covariance[:6, :6] = attitude.covariance[:6, :6]
+        self.forget_accelerometer()
+        self.lose_position()
+
+    def forget_accelerometer(self) -> None:
         self.force_bias: Floats = so3.ZERO  # m/s^2, IMU frame
         self.up_force: Floats = so3.UP_FORCE  # what it reads at rest in the map, which may lean
-        self.lose_position()
+        self.forget(FORCE_BIAS, self.strapdown.settings.acceleration_bias_sigma**2)
+        self.forget(GRAVITY, 0.0)
 
     def lose_position(self) -> None:
         self.placed = False
@@ -48,12 +53,9 @@ class InertialState(AttitudeState):
         self.forget(POSITION, variance)
         self._position = so3.add(self._position, so3.subtract(position, self.at(time).position))
         self.placed = True
-        # Nothing showed these two before, and a tilt filter is better for leaving them alone.
-        if not self.covariance[FORCE_BIAS, FORCE_BIAS].any():
-            settings = self.strapdown.settings
-            lean = (so3.GRAVITY * settings.map_tilt_sigma) ** 2
+        if not self.covariance[GRAVITY, GRAVITY].any():  # Until now there was no map to lean.
+            lean = (so3.GRAVITY * self.strapdown.settings.map_tilt_sigma) ** 2
             self.widen(GRAVITY, (lean, lean, 0.0))
-            self.widen(FORCE_BIAS, settings.acceleration_bias_sigma**2)
 
     def turn(self, turn_world: Floats) -> None:
         super().turn(turn_world)
@@ -116,7 +118,7 @@ class InertialState(AttitudeState):
                 span[FORCE_NOISE] * dt / 2.0,
                 span[FORCE_NOISE],
                 settings.bias_noise**2 * dt,
-                settings.acceleration_bias_noise**2 * dt * self.placed,
+                settings.acceleration_bias_noise**2 * dt,
             ),
             _NOISE_PATTERNS,
         ).reshape(SIZE, SIZE)

@@ -8,7 +8,7 @@ from ..geometry import so3
 from ..geometry.resection import Prior
 from ..parameters.filter_settings import FilterSettings
 from .evidence import ATTITUDE, BIAS, HEADING, POSITION, VELOCITY, SourceRecord
-from .gains import Gain, RiccatiGain
+from .gains import RICCATI, Gain
 from .inertial_state import UNKNOWN_SPEED, InertialState
 from .lock import Agreement, Event, Lock, Rival, State
 from .sources.gravity import GravitySource
@@ -74,7 +74,7 @@ class MarkerFusion:
         comparison = None
         if lock.in_world and (not isinstance(state, InertialState) or state.placed):
             comparison = Comparison(state, image, time)
-            source.judge(comparison, settings)
+            source.judge(comparison, settings, settled=lock.state is State.LOCKED)
             if not any(comparison.passed) and self._allow_for_surprise(state, comparison):
                 comparison = Comparison(state, image, time)
                 source.judge(comparison, settings, learn=False)
@@ -85,7 +85,7 @@ class MarkerFusion:
         if searching and (started := self._search(state, image, time, comparison, gravity, fix)):
             comparison = Comparison(state, started, time)
             source.judge(comparison, settings, learn=False)
-            state.correct(source.evidence(comparison, settings), RiccatiGain())
+            state.correct(source.evidence(comparison, settings), RICCATI)
         elif comparison is None:
             source.record.note(image.time, f"no start yet: {self.lack}")
             return []
@@ -214,10 +214,15 @@ class MarkerFusion:
         state.turn(start.turn)
         state.forget(ATTITUDE, (start.tilt_variance, start.tilt_variance, heading_variance))
         if isinstance(state, InertialState) and start.position is not None:
-            state.place(start.position, time, start.distance**2)
+            state.place(start.position, time, start.position_variance)
         self._lock.handle(Event.ALIGNED if contradicted else Event.FOUND)
 
     def _distrust(self, state: AttitudeState) -> None:
+        """Doubt all that may have misled the estimate, unless a gap in the IMU explains it."""
+        if self._lock.reason == Event.GAP_BRIDGED.value:
+            return
         state.widen(BIAS, RESTART_BIAS_VARIANCE)
+        if isinstance(state, InertialState):
+            state.forget_accelerometer()
         for source in self._cameras.values():
             source.gate.forget_noise()

@@ -40,7 +40,7 @@ class Start(NamedTuple):
     tilt_variance: float  # before these markers are counted
     heading_variance: float = UNKNOWN_ANGLE
     position: Floats | None = None  # of the IMU at the image's time
-    distance: float = 0.0  # m to the markers
+    position_variance: float = 0.0  # likewise before them
 
 
 def tilt_prior(state: AttitudeState, gravity: Pair | None) -> tuple[Quaternion, float]:
@@ -121,7 +121,7 @@ class PoseFinder:
         views = sorted(image.views, key=lambda view: gate.is_suspect(view.id))[:MAX_VIEWS]
         while True:
             lone = len(views) == 1 and bool(views[0].corner_rays)
-            variance = gate.corners.variance if lone else gate.variance
+            variance = (gate.corners if lone else gate.centres).for_a_start
             candidates = resect(*_stacked(views), variance, prior)
             if candidates and candidates[0].cost < MISFIT * len(views):
                 break
@@ -151,7 +151,7 @@ class PoseFinder:
             prior.tilt_variance,
             prior.heading_variance,
             so3.subtract(best.position.tolist(), so3.rotate(best.quat_xyzw, image.lever_arm)),
-            distance,
+            min(distance**2, prior.position_variance),
         )
 
     def _decided(self, candidates: list[Candidate], moment: Moment) -> bool:

@@ -5,7 +5,7 @@ present for the output, and back for a measurement that is older still ("Late da
 docs/theory.md).
 """
 
-from math import pi, radians
+from math import inf, pi, radians
 
 import numpy as np
 
@@ -17,8 +17,12 @@ from .gains import Gain
 from .strapdown import RATE_NOISE, Integrals, Strapdown, between, bias_turn
 
 UNKNOWN_ANGLE = pi * pi / 3.0  # rad^2; the variance of an angle that could be anything
-VERTICAL_MEMORY = 5.0  # s
-LEANING = radians(3.0)  # a vertical that scatters less may be the estimate's own wobble
+ROUGH_VARIANCE = radians(10.0) ** 2  # of an angle from one sample of gravity, or of the field
+VERTICAL_MEMORY = 5.0  # s over which the vertical's place in the IMU's frame is averaged
+BIAS_MEMORY = 3.0  # s over which a move of the bias counts as recent
+BIAS_DOUBT = 0.3  # of that move's square, added to its variance each second
+RUNNING_BIAS = 2.0  # sigmas
+LEANING = radians(2.0)  # a vertical that scatters less may be the estimate's own wobble
 
 
 class AttitudeState:
@@ -35,6 +39,8 @@ class AttitudeState:
         self._quat_world_gyro = quat_world_gyro
         self._mean_down: Floats = so3.ZERO
         self._vertical_age = 0.0
+        self._mean_bias = np.array(strapdown.bias)
+        self._bias_then = (-inf, strapdown.bias, inf)
         self.time = strapdown.times[-1]
         self._integrals = strapdown.integrals_now()
 
@@ -90,6 +96,29 @@ class AttitudeState:
         share = min(dt / self._vertical_age, 1.0)
         change = so3.subtract(self._down(), self._mean_down)
         self._mean_down = so3.add(self._mean_down, so3.scaled(change, share))
+
+    def doubt_moving_bias(self, dt: float) -> None:
+        """Widen the variance of the bias about the vertical, by how far it has lately moved.
+
+        Gravity shows that bias only weakly, and the filter was linearised about the old value. Left
+        alone, it would grow certain long before it has arrived.
+        """
+        change = np.subtract(self.strapdown.bias, self._mean_bias)
+        down = np.array(self._mean_down)
+        self._mean_bias = self._mean_bias + change * min(dt / BIAS_MEMORY, 1.0)
+        self.covariance[BIAS, BIAS] += np.outer(down, down) * (
+            change.dot(down) ** 2 * BIAS_DOUBT * dt
+        )
+
+    def doubt_running_bias(self) -> None:
+        """If the bias has moved further in a second than its variance allows, it has far to go."""
+        time, bias, variance = self._bias_then
+        if self.time - time < 1.0:
+            return
+        change = np.subtract(self.strapdown.bias, bias)
+        if change.dot(change) > RUNNING_BIAS**2 * variance:
+            self.covariance[BIAS, BIAS] += RUNNING_BIAS**2 * np.outer(change, change)
+        self._bias_then = (self.time, self.strapdown.bias, self.covariance[BIAS, BIAS].trace())
 
     def turn(self, turn_world: Floats) -> None:
         """Turn the estimate, and leave the gyro frame where it is."""

@@ -20,8 +20,10 @@ SMOOTH_TIME = 0.05  # s; over shorter times, motion is smoother than a random wa
 UNREST_TIME = 2.0  # s over which the changes of rate and force are averaged
 LEAST_RATE_UNREST = 0.1  # (rad/s)^2 / s; even a rig at rest may be moved during a gap
 LEAST_FORCE_UNREST = 1.0  # (m/s^2)^2 / s, likewise
-RATE_MEMORY = 0.2
-TAILS = 2.0
+RATE_MEMORY = 0.4  # s for which a rate tells of the next
+# Real motion has heavy tails, and long gaps hide some of the unrest. These factors on a gap's
+# variances are the middle of a broad optimum on the drone recordings.
+RATE_TAILS, FORCE_TAILS = 4.0, 40.0
 MAX_TRAVEL = 1e7  # m; the force's double integral starts afresh before it loses digits
 
 Integrals = list[float]
@@ -181,12 +183,12 @@ class Strapdown:
         return [[m + kept * (r - m) for r, m in zip(end, mean)] for end in (gyro, self.gyro)]
 
     def _bridge(self, gap: float) -> float:
-        """Add a gap's uncertainty: a random walk tied at both ends has q T^3 / 12 in its integral."""
+        """Add a gap's variance: a random walk tied at both ends has q T^3 / 12 in its integral."""
         node = self.integrals_now()
-        spread = TAILS * gap**3 / 12.0 * gap**2 / (gap**2 + SMOOTH_TIME**2)
-        turn_variance = spread * max(self._rate_unrest, LEAST_RATE_UNREST)
+        spread = gap**3 / 12.0 * gap**2 / (gap**2 + SMOOTH_TIME**2)
+        turn_variance = RATE_TAILS * spread * max(self._rate_unrest, LEAST_RATE_UNREST)
         node[RATE_NOISE] += turn_variance
-        node[FORCE_NOISE] += spread * max(self._force_unrest, LEAST_FORCE_UNREST)
+        node[FORCE_NOISE] += FORCE_TAILS * spread * max(self._force_unrest, LEAST_FORCE_UNREST)
         return turn_variance
 
 

@@ -17,7 +17,7 @@ ABOVE_A_FLOOR = 0.4  # of its radius: where the camera will be, if all markers l
 def rviz_config(
     config: Path, settings: ReferenceSettings, points: list[Floats], pictures: bool
 ) -> str:
-    """Return a configuration that frames `points` and the map, with a picture only if there is one."""
+    """Return a configuration that frames `points` and the map."""
     document = read_yaml(config / "observer.rviz")
     manager = document["Visualization Manager"]
     manager["Global Options"]["Fixed Frame"] = settings.world_frame.lstrip("/")

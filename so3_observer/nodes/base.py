@@ -186,7 +186,7 @@ class BaseNode(Node):
         self.every(0.1, look)
 
     def watch_type(self, topic: str, accepted: tuple[str, ...], health: Health) -> None:
-        """Warn while a topic's publishers all have another type, which DDS passes over in silence."""
+        """Warn while a topic has only publishers of another type; DDS says nothing of that."""
 
         def look() -> None:
             found = sorted({offer.topic_type for offer in self.offers(topic)})

@@ -36,6 +36,46 @@ class FilterSettings(Settings):
     bias_noise: float = parameter(
         7e-5, "Random walk of the gyro bias.", "rad/s/sqrt(s)", limits=(0.0, 1.0), live=True
     )
+    gravity_noise: float = parameter(
+        0.015,
+        "Least noise density of the gravity direction; more is measured and added.",
+        "rad/sqrt(Hz)",
+        limits=(1e-6, 1.0),
+        live=True,
+    )
+    sighting_noise: float = parameter(
+        1e-3,
+        "Least noise of a line of sight on each axis; more is measured and added.",
+        "rad",
+        limits=(1e-6, 1.0),
+        live=True,
+    )
+    initial_bias_sigma: float = parameter(
+        0.2, "How far the bias may be from its initial value.", "rad/s", limits=(1e-6, 10.0)
+    )
+    outlier_angle: float = parameter(
+        0.012,
+        "A line of sight is an outlier beyond both this angle and four standard deviations.",
+        "rad",
+        limits=(1e-3, 3.2),
+        live=True,
+    )
+    compensate_delay: bool = parameter(True, "Apply a late sighting at its own stamp.")
+    compensate_acceleration: bool = parameter(
+        True, "Compare the accelerometer with gravity plus the acceleration of the positions."
+    )
+    smooth_gravity: bool = parameter(
+        True,
+        "Smooth gravity in the gyro's frame, with Riccati gains while no marker is seen. Off, "
+        "each sample is normalised and applied as in the paper, with no compensation.",
+    )
+    fast_start: bool = parameter(
+        True, "Find the bias with Riccati gains at a start, then hand over to the constant ones."
+    )
+    reject_outliers: bool = parameter(True, "Leave out directions that disagree.", live=True)
+    reinitialize: bool = parameter(
+        True, "Start again from the directions when that is plainly better.", live=True
+    )
     acceleration_noise: float = parameter(
         0.02,
         "Accelerometer noise density, for the inertial filter.",
@@ -82,44 +122,4 @@ class FilterSettings(Settings):
         "m",
         limits=(1e-3, 1e4),
         live=True,
-    )
-    gravity_noise: float = parameter(
-        0.015,
-        "Least noise density of the gravity direction; more is measured and added.",
-        "rad/sqrt(Hz)",
-        limits=(1e-6, 1.0),
-        live=True,
-    )
-    sighting_noise: float = parameter(
-        1e-3,
-        "Least noise of a line of sight on each axis; more is measured and added.",
-        "rad",
-        limits=(1e-6, 1.0),
-        live=True,
-    )
-    initial_bias_sigma: float = parameter(
-        0.2, "How far the bias may be from its initial value.", "rad/s", limits=(1e-6, 10.0)
-    )
-    outlier_angle: float = parameter(
-        0.012,
-        "A line of sight is an outlier beyond both this angle and four standard deviations.",
-        "rad",
-        limits=(1e-3, 3.2),
-        live=True,
-    )
-    compensate_delay: bool = parameter(True, "Apply a late sighting at its own stamp.")
-    compensate_acceleration: bool = parameter(
-        True, "Compare the accelerometer with gravity plus the acceleration of the positions."
-    )
-    smooth_gravity: bool = parameter(
-        True,
-        "Smooth gravity in the gyro's frame, with Riccati gains while no marker is seen. Off, "
-        "each sample is normalised and applied as in the paper, with no compensation.",
-    )
-    fast_start: bool = parameter(
-        True, "Find the bias with Riccati gains at a start, then hand over to the constant ones."
-    )
-    reject_outliers: bool = parameter(True, "Leave out directions that disagree.", live=True)
-    reinitialize: bool = parameter(
-        True, "Start again from the directions when that is plainly better.", live=True
     )

@@ -31,7 +31,7 @@ class CameraMonitor:
         self._window = (-inf, inf)  # its start, and the least age in it
         self._ages: deque[tuple[float, float]] = deque(maxlen=MAX_WINDOWS)
 
-    def is_frozen(self, seen: Directions, time: float, quat_xyzw: Floats, trusted: bool) -> bool:
+    def is_frozen(self, seen: Directions, time: float, quat_xyzw: Floats, settled: bool) -> bool:
         """Return whether an image only repeats the last. `quat_xyzw` is the present attitude."""
         if not seen.vectors:
             return False
@@ -40,7 +40,9 @@ class CameraMonitor:
             self._first_copy, self._frozen = (time, quat_xyzw), False
             return False
         since, quat_then = self._first_copy
-        self._frozen |= stuck or (trusted and so3.distance(quat_xyzw, quat_then) > STUCK_TURN)
+        if not settled:  # Until the bias is known, the estimate turns by itself.
+            self._first_copy = (since, quat_then := quat_xyzw)
+        self._frozen |= stuck or so3.distance(quat_xyzw, quat_then) > STUCK_TURN
         if self._frozen and time - since > FROZEN_TIME:
             self._health.warn(
                 "camera_frozen",

@@ -76,7 +76,7 @@ def read_cloud(cloud: Cloud, stamp_ns: int, frame: str) -> Directions:
 
 
 def pack_directions(directions: Directions) -> Cloud:
-    """Return a cloud with the four fields that are always there, and the others that have values."""
+    """Return a cloud with the four required fields, and the others that have values."""
     corners, ranges = directions.corners, directions.ranges
     has = (bool(corners), bool(directions.baseline), bool(ranges), bool(directions.camera))
     fields, layout = _packing(*has)
@@ -133,7 +133,7 @@ def _points(cloud: Cloud) -> tuple[list[tuple[Any, ...]], tuple[int, ...]]:
 def _layout(
     fields: tuple[Field, ...], big_endian: bool
 ) -> tuple[struct.Struct, Any, tuple[int, ...]]:
-    """Return how to unpack a point and to order its values, and where the optional ones then are."""
+    """Return how to unpack a point and order its values, and where the optional ones are."""
     present = [name for name, _, _ in fields]
     if any(present.count(name) != 1 for name in REQUIRED):
         raise InputError(f"it needs the fields x, y, z and id, and has {present}")

@@ -1,4 +1,4 @@
-"""Finds out why the gyro, the accelerometer and the markers disagree, and names no more than it can.
+"""Finds out why the gyro, the accelerometer and the markers disagree, and claims no more.
 
 It works from the raw samples, since a fault spoils the estimate. The markers give the camera's own
 attitude, and each sensor is then held against that: first the camera model, which needs neither of
@@ -24,12 +24,15 @@ from .health import Health
 QUAT_BODY_OPTICAL: Quaternion = (-0.5, 0.5, -0.5, 0.5)  # REP 103
 SAMPLE_STEP = 0.15  # s between the images that are kept: long enough for a turn to show
 KEPT = 80
+FIRST_SAMPLES = 100  # a filter can hide a small fault, so these are examined in any case
+TRIMMED = 0.2  # of the turns, the least like the gyro's: a wrong marker spoils some attitudes
 REVIEW_STEP = 3.0  # s
 LEAST_SAMPLES = 20
+MAX_POINTS = 32
 MAX_MODEL_ERROR = 0.06  # of the angles between markers; a tape measure does better
 LEAST_TURNING = 0.04  # rad/s about an axis, for that axis to be judged
 MAX_MISFIT = 0.35  # of the turning, that a cause may leave unexplained
-CLEARLY = 2.0  # times less misfit than the rig as it is given
+NOTICEABLY, CLEARLY = 1.4, 2.0  # times less misfit: to say that something is wrong, and what
 MAX_SCALE_ERROR = 0.05
 MAX_ANGLE = radians(4.0)  # of the mounting, and between gravity and the markers
 GRAVITY_SPAN = 7  # samples, about a second, over which the rig's own acceleration averages out
@@ -67,16 +70,29 @@ class Diagnosis:
         self._attitudes: dict[float, Quaternion | None] = {}
         self._review_time = -np.inf
         self._last_cause = ""
+        self._count = 0
         self.time = -np.inf  # of the newest sample
 
     def add(self, sample: Sample, troubled: bool, quat_imu_camera: Floats) -> None:
-        """Keep a sample; now and then, if the filter is `troubled`, look for the cause."""
-        self._samples.append(sample)
+        """Keep a sample, and now and then look for a fault: at first, or if the filter is
+        `troubled`.
+        """
+        samples, attitudes = self._samples, self._attitudes
+        if len(samples) == KEPT:
+            attitudes.pop(samples[0].time, None)
+        samples.append(sample)
         self.time = sample.time
-        if len(self._samples) < LEAST_SAMPLES or sample.time - self._review_time < REVIEW_STEP:
+        self._count += 1
+        if not (troubled or self._count <= FIRST_SAMPLES):
+            self._last_cause = ""
+            return
+        # An attitude may take a millisecond, so those that are missing are made up two at a time.
+        for item in [item for item in samples if item.time not in attitudes][-2:]:
+            attitudes[item.time] = _attitude(item)
+        if len(samples) < LEAST_SAMPLES or abs(sample.time - self._review_time) < REVIEW_STEP:
             return
         self._review_time = sample.time
-        finding = self._explain(quat_imu_camera) if troubled else None
+        finding = self._explain(quat_imu_camera)
         # A glitch passes, and a fault is found twice in a row.
         if finding and finding[0] == self._last_cause:
             self._health.warn(*finding)
@@ -86,12 +102,7 @@ class Diagnosis:
         samples = list(self._samples)
         if finding := _camera_model(samples):
             return finding
-        known = self._attitudes
-        self._attitudes = {
-            item.time: known[item.time] if item.time in known else _attitude(item)
-            for item in samples
-        }
-        posed = [(item, quat) for item in samples if (quat := self._attitudes[item.time])]
+        posed = [(item, quat) for item in samples if (quat := self._attitudes.get(item.time))]
         if len(posed) < LEAST_SAMPLES:
             return _lone_markers(samples)
         gravity = _Gravity(posed)
@@ -109,7 +120,9 @@ def _attitude(sample: Sample) -> Quaternion | None:
         return wahba([(so3.unit(point), ray, 1.0) for point, ray in zip(points, rays)])
     if sample.located or len(points) < 4:
         return None
-    return free_pose(np.array(points), np.array(rays), sample.quat_guess).quat_xyzw
+    return free_pose(
+        np.array(points[:MAX_POINTS]), np.array(rays[:MAX_POINTS]), sample.quat_guess
+    ).quat_xyzw
 
 
 def _camera_model(samples: list[Sample]) -> Finding | None:
@@ -143,7 +156,7 @@ class _Turning(NamedTuple):
         angle = so3.distance(so3.from_matrix(self.rotation.tolist()), so3.IDENTITY)
         scales = np.linalg.svd(self.matrix, compute_uv=False)
         large = angle > MAX_ANGLE or np.abs(scales - 1.0).max() > MAX_SCALE_ERROR
-        clear = self.misfits["none"] > CLEARLY * self.misfits["any"]
+        clear = self.misfits["none"] > NOTICEABLY * self.misfits["any"]
         return clear and (large or np.linalg.det(self.matrix) < 0.0)
 
 
@@ -151,13 +164,21 @@ def _turning(samples: list[Sample], attitudes: dict[float, Quaternion | None]) -
     """Return None if the motion is too slight, or if no matrix explains it."""
     rows = []
     for before, after in pairwise(samples):
-        start, end = attitudes[before.time], attitudes[after.time]
+        start, end = attitudes.get(before.time), attitudes.get(after.time)
         if start and end and after.rate:
             turn = so3.log(so3.multiply(so3.inverse(start), end))
             rows.append((*so3.scaled(turn, 1.0 / (after.time - before.time)), *after.rate))
     if len(rows) < LEAST_SAMPLES:
         return None
-    seen, measured = np.hsplit(np.array(rows) - np.mean(rows, axis=0), 2)
+    table = np.array(rows)
+    for _ in range(2):
+        centred = np.array(rows) - table.mean(axis=0)
+        matrix = np.linalg.lstsq(
+            table[:, 3:] - table[:, 3:].mean(axis=0), table[:, :3], rcond=None
+        )[0]
+        misses = np.linalg.norm(centred[:, 3:] @ matrix - centred[:, :3], axis=1)
+        table = np.array(rows)[misses <= np.quantile(misses, 1.0 - TRIMMED)]
+    seen, measured = np.hsplit(table - table.mean(axis=0), 2)
     if np.linalg.svd(seen, compute_uv=False)[1] < LEAST_TURNING * len(rows) ** 0.5:
         return None
     rotation = batch.nearest_rotation(measured.T @ seen)

@@ -10,6 +10,7 @@ MAX_BATCH = 32  # samples on one stamp
 USE_ARRIVAL = "fix the driver, or set imu_stamps:=arrival"
 LEAST_BURST = 4  # samples; smaller bursts cost too little to tell from jitter
 PAUSE = 8  # times the last step: so long a step ends a burst
+IDLE_SHARE = 0.85  # of a cycle; with a shorter pause, samples were lost and not held back
 BURSTS = 4  # in a row and alike, before stamps are corrected
 
 
@@ -90,7 +91,7 @@ class _Bursts:
         """Return how long before its stamp a sample was taken, in ns."""
         ended, self._step = step > PAUSE * self._step, step
         self._index += 1
-        if (ended and 2 * step > header - self._start) or header - self._start > SECOND:
+        if (ended and step > IDLE_SHARE * (header - self._start)) or header - self._start > SECOND:
             self._recent.append((self._index, header - self._start))
             self._start, self._index = header, 0
             sizes, spans = zip(*self._recent)

@@ -194,7 +194,7 @@ class Positions:
         return position
 
     def marker_near(self, marker_id: int, stamp_ns: int) -> Floats:
-        """Return a marker's position; for a moving one, the newest will do if it is nearly as new."""
+        """Return a marker's position; for a moving one, a slightly older one will do."""
         try:
             return self.marker(marker_id, stamp_ns)
         except TransformError as error:

@@ -16,7 +16,7 @@ LONE_SHARE = 0.1  # of the jump, that the other axes may move, and that may be l
 
 
 class SpikeDetector:
-    """After `holds`, `was_spike` and `was_real` tell what the sample held before it proved to be."""
+    """After `holds`, `was_spike` and `was_real` tell what the last held sample proved to be."""
 
     def __init__(self, least_jump: float, powers_of_two: bool = False) -> None:
         self._least = least_jump

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import degrees, inf, radians
 
 from ..fusion.core import Filter
+from ..fusion.lock import State
 from ..fusion.marker_fusion import MAX_CAMERAS
 from ..fusion.sources.markers import Image, MarkerView
 from ..geometry import so3
@@ -65,7 +66,7 @@ class ImagePath:
             if imu_is_running:
                 self._warn_of_clock(age)
         elif seen.vectors and not monitor.is_frozen(
-            seen, filter_.time, filter_.quat_xyzw, filter_.lock.trusted
+            seen, filter_.time, filter_.quat_xyzw, filter_.lock.state is State.LOCKED
         ):
             self.pairing.add_sightings(Pair(stamp_ns, seen))
         elif not seen.vectors:

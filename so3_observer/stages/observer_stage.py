@@ -22,10 +22,7 @@ POLL_STEP = 0.015  # s between looks at the external positions
 NOTABLE_GAP = SECOND // 4  # a shorter one is bridged in silence
 MAX_REFERENCE = 1e6  # g
 MAX_FORCE_AGE = SECOND // 10  # of an acceleration from another topic
-FORCE_SCALES = (
-    0.85,
-    1.15,
-)  # of smoothed gravity; outside them for FORCE_SCALE_TIME, it is no motion
+FORCE_SCALES = (0.85, 1.15)  # g; no motion keeps smoothed gravity outside them for this long:
 FORCE_SCALE_TIME = 5.0  # s
 
 EVENTS = {
@@ -273,7 +270,7 @@ class ObserverStage:
                 self.health.warn(event, EVENTS[event], count)
         filter_.events.clear()
         self.images.review(time)
-        self._check_force_scale(time)
+        self._check_force_scale(time, estimate.acceleration)
         standing = self._source != "markers" and positions.stands_still()
         self._standing = positions.imu(None) if standing else None
         geometry = self.images.geometry
@@ -283,9 +280,11 @@ class ObserverStage:
         truth = self.mocap_attitude(earlier.stamp_ns) if earlier else None
         self.mocap_error = so3.distance(truth, earlier.quat_xyzw) if earlier and truth else None
 
-    def _check_force_scale(self, time: float) -> None:
+    def _check_force_scale(self, time: float, force: Floats | None) -> None:
         """Accelerations average out in the gyro's frame, and leave 1 g. Gross errors are units."""
         size = self.filter.gravity_size
+        if size < 1.0 and force:  # A wrong gyro shortens the average too, but not each sample.
+            size = max(size, so3.norm(force) / so3.GRAVITY)
         off = 0.2 < size < 6.0 and not FORCE_SCALES[0] < size < FORCE_SCALES[1]
         self._scale_since = min(self._scale_since, time) if off else inf
         if time - self._scale_since > FORCE_SCALE_TIME:

@@ -161,7 +161,7 @@ class ReferenceStage:
         return starting and error.cause in ("frame_missing", "unknown_marker", "")
 
     def _on_its_own(self, stamp_ns: int) -> bool:
-        """Return whether the observer, for want of external positions, estimates its own by then."""
+        """Return whether the observer estimates its own position by then."""
         positions, source = self.positions, self.settings.position_source
         if source != "auto":
             return source == "markers"
@@ -186,7 +186,7 @@ class ReferenceStage:
             self._missing = f"the camera's position: {failure}"
             cure = "Set marker_map, or world_frame, camera_frame, body_frame or pose_topic"
             failure = TransformError(failure.cause, f"{failure}. {cure}")
-        if not on_its_own:
+        if not on_its_own or failure.cause == "frame_missing":
             raise failure
         self.health.warn(failure.cause, str(failure))
         return self._estimated_camera(stamp_ns)

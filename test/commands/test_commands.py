@@ -5,27 +5,13 @@ import zlib
 
 import numpy as np
 import pytest
-from simulated import change, recording, shifted
+from simulated import change, figure, recording, shifted
 
-from so3_observer.bags.writer import write_bag
 from so3_observer.commands import markers as printing
 from so3_observer.geometry import so3
 from so3_observer.parameters.parameter_files import read_parameters
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, QUAT_IMU_CAMERA, TF, TF_STATIC
 from so3_observer.vision import aruco
-
-
-def figure(printed, label):
-    return float(re.search(rf"{re.escape(label)}\s+(-?[\d.]+)", printed)[1])
-
-
-@pytest.fixture
-def bag_of(tmp_path):
-    def write(events, name="bag"):
-        write_bag(tmp_path / name, events)
-        return tmp_path / name
-
-    return write
 
 
 def test_simulate_and_replay_from_images(cli, tmp_path):
@@ -156,13 +142,13 @@ def test_markers_are_printed_at_true_size(cli, tmp_path):
             re.findall(rb"([\d.]+) ([\d.]+) [ml]", max(page.split(b"\nf\n")[:-1], key=len)), float
         )
         assert np.allclose(np.ptp(points, axis=0), 0.12 / 0.0254 * 72, atol=0.01)
-    assert "8: [x, y, z]" in (tmp_path / "marker_map.yaml").read_text()
+    assert "8: {position: [x, y, z]}" in (tmp_path / "marker_map.yaml").read_text()
     (tmp_path / "marker_map.yaml").write_text("filled in")
     assert "left as it is" in cli("markers", "--out", tmp_path)
     assert (tmp_path / "marker_map.yaml").read_text() == "filled in"
     assert "ids 0 to 249" in cli("markers", "--out", tmp_path, "--ids", 250, code=1)
     assert "to 0.168 m" in cli("markers", "--out", tmp_path, "--size", 0.2, code=1)
-    page = printing._page(aruco.draw("6X6_250", 3, 1), 0.12, 0.21, 0.297, "caption")
+    page = printing.page([(aruco.draw("6X6_250", 3, 1), 0, 0)], 0.12, "a4", "caption")
     page.savefig(tmp_path / "page.png", dpi=100)
     assert "id 3" in cli("detect", tmp_path / "page.png")
 
@@ -171,4 +157,4 @@ def test_the_papers_experiment(cli, tmp_path):
     printed = cli("paper-experiment", "--out", tmp_path)
     assert figure(printed, "initial |E_R|") == 2.828 and figure(printed, "estimates") == 900
     assert figure(printed, "90th percentile") < 10 and figure(printed, "final bias error") < 0.2
-    assert (tmp_path / "report.html").read_text().count("<img") == 4
+    assert (tmp_path / "report.html").read_text().count("<img") == 8

@@ -189,7 +189,7 @@ def test_gravity_alone_gives_tilt_and_says_that_heading_is_unobserved():
     sensors, events = recording(duration=25.0, gyro_bias=(0.01, 0.03, -0.02))
     run = Run(sensors, drop(events, LINE_OF_SIGHT, TF, TF_STATIC))
     assert run.worst_tilt(15) < 3.0 and run.estimates[-1].covariance[8] > 1.0
-    assert "heading is unobserved" in run.pipeline.observer.waiting_for()
+    assert "heading is unobserved" in run.pipeline.observer_status.waiting_for()
 
 
 def test_a_scrambled_mocap_attitude_changes_nothing():

@@ -1,85 +1,106 @@
-"""Accuracy and calibration on the shared bags. Only STAR-loc's sightings are real, not made."""
+"""Accuracy, honesty and calibration on the shared bags. The made group's sightings are made."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
+import recordings
+from recordings import GROUPS, is_honest, of_group
 
-from so3_observer.bags.playback import Playback
 from so3_observer.bags.reader import Bag
-from so3_observer.bags.trajectory import TruthFile
-from so3_observer.calibration.mocap_fit import calibrate
+from so3_observer.commands.calibrate import calibrate
 from so3_observer.geometry import so3
-from so3_observer.reports.trace import Trace
-from so3_observer.stages.pipeline import Pipeline
+from so3_observer.reports.assessment import HARMLESS
 
-REAL = ("starloc-loop-2d_s1", "starloc-loop-2d-fast_s3", "starloc-loop-3d_s5")
-MADE = (
-    "tumvi-room1",
-    "tumvi-room4",
-    "euroc-V1_02_medium",
-    "euroc-V2_02_medium",
-    "broad-02",
-    "broad-10",
-    "broad-16",
-)
+REAL = GROUPS["real"]
 
 
 @cache
-def scored(shared, name, **parameters):
-    trace = Trace(TruthFile(shared / f"bags/{name.removesuffix('-late-camera')}.truth.tum"))
-    pipeline = Pipeline(parameters)
-    with Bag(shared / "bags" / name) as bag:
-        for estimate in Playback(bag, parameters).run(pipeline):
-            trace.add(estimate)
-    trace.finish()
-    return np.degrees(trace.percentile(90)), pipeline.observer
+def scored(shared, name, **options):
+    result = recordings.run(shared / "bags", name, **options)
+    return recordings.score(shared / "bags", name, result), result.pipeline
+
+
+def group_of(shared, group, **options):
+    scores, pipelines = zip(*(scored(shared, name, **options) for name in GROUPS[group]))
+    for name, pipeline in zip(GROUPS[group], pipelines):  # That one has two tags swapped.
+        assert set(pipeline.problems()) - HARMLESS == (
+            {"suspect_marker"} if name == REAL[0] else set()
+        ), name
+    assert is_honest(of_group(scores))
+    return of_group(scores)
 
 
 @pytest.mark.parametrize(
-    ("mode", "names", "limit"),
+    ("group", "options", "limit"),
     [
-        ("constant", REAL, 1.3),
-        ("constant", MADE, 0.33),
-        ("riccati", REAL, 0.70),
-        ("riccati", MADE, 0.21),
+        ("real", {}, 0.96),
+        ("made", {}, 0.222),
+        ("real", {"gain_mode": "riccati"}, 0.70),
+        ("made", {"gain_mode": "riccati"}, 0.204),
+        ("drone", {}, 1.2),
+        ("drone", {"maps": "centres"}, 2.5),
+        ("stereo", {}, 0.35),
+        ("stereo", {"maps": "centres"}, 0.35),
     ],
 )
-def test_accuracy(mode, names, limit, shared):
-    assert (
-        np.exp(np.mean([np.log(scored(shared, name, gain_mode=mode)[0]) for name in names]))
-        <= limit
-    )
+def test_with_positions(group, options, limit, shared):
+    assert group_of(shared, group, **options).attitude <= limit
 
 
-@pytest.mark.parametrize("mode", ["constant", "riccati"])
-def test_the_bias_and_the_swapped_tags(mode, shared):
+@pytest.mark.parametrize(
+    ("group", "limit", "metres"),
+    # The drone's and the stereo rig's limits hold what is reached; docs/benchmarks.md has the aims.
+    [("real", 1.3, 0.1), ("made", 0.3, 0.01), ("drone", 1.3, 0.015), ("stereo", 0.81, 0.01)],
+)
+def test_without_a_mocap(group, limit, metres, shared):
+    score = group_of(shared, group, keep=recordings.without_mocap)
+    assert score.attitude <= limit and score.position <= metres
+
+
+def test_two_cameras_are_no_worse_than_either(shared):
+    both = scored(shared, "euroc-april-a")[0].attitude
+    for frame in ("cam0_optical", "cam1_optical"):
+        assert (
+            both
+            <= scored(shared, "euroc-april-a", keep=partial(recordings.one_camera, frame))[
+                0
+            ].attitude
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "vqf"), list(zip(GROUPS["magnetometer"], (1.84, 0.98, 7.18, 6.66)))
+)
+def test_the_magnetometer_against_vqfs_published_scores(name, vqf, shared):
+    score, pipeline = scored(shared, name, use_magnetometer=True)
+    assert score.attitude <= 1.2 * vqf and set(pipeline.problems()) <= HARMLESS
+
+
+@pytest.mark.parametrize("options", [{}, {"gain_mode": "riccati"}])
+def test_the_bias_and_the_swapped_tags(options, shared):
     for name in ("V1_02_medium", "V2_02_medium"):
         true = np.loadtxt(shared / f"data/euroc/{name}/groundtruth.csv", delimiter=",")[-1, 11:14]
-        bias = scored(shared, f"euroc-{name}", gain_mode=mode)[1].filter.bias
-        assert np.linalg.norm(bias - true - (0.1, 0.3, -0.2)) < 0.003
-    assert scored(shared, REAL[0], gain_mode=mode)[1].suspects() == [35, 36]
+        bias = scored(shared, f"euroc-{name}", **options)[1].observer.filter.bias
+        assert np.linalg.norm(bias - true - recordings.ADDED_BIAS) < 0.003
+    assert scored(shared, REAL[0], **options)[1].observer.images.suspects() == [35, 36]
 
 
 def test_replay_needs_no_options(shared, cli, tmp_path):
     cli("replay", shared / "bags" / REAL[1], "--out", tmp_path)
     rows = np.loadtxt(tmp_path / "estimate.csv", delimiter=",", skiprows=1)
-    truths = TruthFile(shared / f"bags/{REAL[1]}.truth.tum")(rows[:, 0])
-    errors = 2 * np.arccos(np.minimum(np.abs(np.sum(rows[:, 1:5] * truths, axis=1)), 1))
-    score = np.degrees(np.nanpercentile(errors[rows[:, 0] >= rows[0, 0] + 15e9], 90))
-    assert score == pytest.approx(scored(shared, REAL[1], gain_mode="constant")[0], rel=0.01)
+    score = recordings.score(shared / "bags", REAL[1], recordings.Result(rows[:, 0], rows[:, 1:5]))
+    assert score.attitude == pytest.approx(scored(shared, REAL[1])[0].attitude, rel=0.01)
 
 
 def test_the_real_late_camera_is_calibrated(shared):
     late = f"{REAL[0]}-late-camera"
     _, values = calibrate(shared / "bags" / late, {})
     assert values["camera_time_offset"] == pytest.approx(-0.0956, abs=0.015)
-    assert (
-        scored(shared, late, **values)[0] <= 1.2 * scored(shared, REAL[0], gain_mode="constant")[0]
-    )
+    assert scored(shared, late, **values)[0].attitude <= 1.2 * scored(shared, REAL[0])[0].attitude
 
 
-@pytest.mark.parametrize(("name", "error_deg"), [(MADE[1], 5), (MADE[2], 90)])
+@pytest.mark.parametrize(("name", "error_deg"), [("tumvi-room4", 5), ("euroc-V1_02_medium", 90)])
 def test_a_wrong_mounting_and_a_late_camera_are_recovered(name, error_deg, shared, monkeypatch):
     def spoilt(bag, topics, original=Bag.messages):
         for topic, time_ns, message in original(bag, topics):

@@ -1,6 +1,5 @@
 """colcon build, then the real `ros2 launch`, `ros2 param`, `ros2 topic` and a tf2_ros listener."""
 
-import os
 import shutil
 import subprocess
 from importlib.util import find_spec
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from rclpy.time import Time
+from simulated import recording
 
 from so3_observer.bags.writer import write_bag
 from so3_observer.geometry import so3
@@ -119,32 +119,10 @@ def test_arguments_are_described_and_mistakes_named(ros2, tmp_path):
     assert "usage: so3-observer" in ros2("run", "so3_observer", "so3-observer", "--help")
 
 
-def test_playback_moves_our_earlier_outputs_aside(workspace, monkeypatch, tmp_path):
-    from simulated import recording
-
-    from so3_observer.launching.description import Setup
-
-    monkeypatch.setitem(os.environ, "AMENT_PREFIX_PATH", workspace["AMENT_PREFIX_PATH"])
-    write_bag(tmp_path / "bag", recording(duration=0.2)[1])
-    arguments = {
-        "namespace": "",
-        "params_file": "",
-        "bag": str(tmp_path / "bag"),
-        "rate": "2",
-        "loop": "true",
-    }
-    setup = Setup(arguments | {"imu_topic": "/imu/data"})
-    command = setup.prepare_playback()
-    assert {"--loop", "--clock", "/attitude:=/recorded/attitude", "/clock:=/recorded/clock"} <= set(
-        command
-    )
-    assert not any(word.startswith(("/line_of_sight", "/imu/data:")) for word in command)
-    assert (
-        setup.parameters["estimate_frame"] == "so3_estimate_playback"
-        and not setup.parameters["detect_markers"]
-    )
-    assert (
-        "/line_of_sight:=/recorded/line_of_sight"
-        in Setup(arguments | {"detect_markers": "true"}).prepare_playback()
-    )
-    assert Path(command[command.index("--qos-profile-overrides-path") + 1]).exists()
+@pytest.mark.skipif(not find_spec("rosbag2_py"), reason="`ros2 bag` is not installed")
+def test_playback_records_and_ends_with_its_bag(launch, processes, cli, tmp_path):
+    write_bag(tmp_path / "bag", recording(duration=8.0)[1])
+    process = launch("playback", "bag:=bag/bag.mcap", "rviz:=false", "record:=again")
+    assert process.wait(90) == 0
+    assert "The bag has ended" in processes.log(process) and "WARN" not in processes.log(process)
+    assert "will work" in cli("check", tmp_path / "again")

@@ -3,11 +3,9 @@ import re
 import signal
 import subprocess
 import sys
-from array import array
 from math import radians
 from pathlib import Path
 
-import cv2
 import numpy as np
 import pytest
 import yaml
@@ -16,8 +14,8 @@ from live import CORE, attitude_error, last_imu_stamp
 from rcl_interfaces.srv import DescribeParameters, SetParameters
 from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu, PointCloud2
-from simulated import BIAS, Run, change, drop, recording, seconds
+from sensor_msgs.msg import Image, Imu, PointCloud2
+from simulated import BIAS, Run, change, drop, map_file, recording, seconds
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
@@ -27,17 +25,14 @@ from so3_observer.nodes import euler
 from so3_observer.nodes.simulator_node import BUILDER
 from so3_observer.parameters.stage_settings import ReferenceSettings
 from so3_observer.sensors.bias_file import read_bias
-from so3_observer.sensors.marker_map import format_marker_map
+from so3_observer.sensors.clouds import read_directions
 from so3_observer.sensors.messages import (
     read_attitude,
-    read_directions,
     read_stamp,
     read_transforms,
 )
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.simulation.sensors import (
-    CAMERA_INFO,
-    IMAGE,
     IMU,
     LINE_OF_SIGHT,
     QUAT_IMU_CAMERA,
@@ -203,6 +198,11 @@ def test_parameters_reset_set_attitude_and_the_bias_file(probe, processes, tmp_p
         ("marker", "dictionary:=6X6", "no dictionary"),
         ("reference", "marker_map:=/no/such.yaml", "cannot be read"),
         ("gravity", "imu_topic:='a b'", "not a valid topic name"),
+        (
+            "gravity",
+            "qos_overrides./imu/data_raw.subscription.reliability:=relaible",
+            "best_effort",
+        ),
         ("reference", "lever_arm:=[0,0.5,0]", "decimal point"),
     ],
 )
@@ -218,9 +218,11 @@ def test_sigterm_ends_every_node_quietly(probe, processes):
     ]
     started.append(processes.node("simulator", duration=0))
     probe.until(lambda: probe.diagnostics.get("/observer", {}).get("heading") == "observed")
-    for process in started:
-        process.terminate()
-    assert [process.wait(20) for process in started] == [0] * 5
+    for _ in range(100):  # as when a terminal signals the whole group, and launch does so again
+        for process in started:
+            process.terminate()
+        probe.spin(0.01)
+    assert [process.wait(5) for process in started] == [0] * 5
 
 
 def test_two_robots_share_a_mocap_and_a_taken_frame_is_left_alone(probe, processes):
@@ -262,9 +264,6 @@ def test_two_robots_share_a_mocap_and_a_taken_frame_is_left_alone(probe, process
 
 def test_points_with_a_lever_arm_stand_in_for_mocap(probe, processes, tmp_path):
     arm = (0.2, -0.1, 0.3)
-    (tmp_path / "map.yaml").write_text(
-        format_marker_map(dict(enumerate(SENSORS.scene.marker_positions(0.0).tolist(), 1)))
-    )
     attitudes = probe.listen(QuaternionStamped, "attitude")
     processes.node(
         ",".join(CORE),
@@ -272,7 +271,7 @@ def test_points_with_a_lever_arm_stand_in_for_mocap(probe, processes, tmp_path):
         "qos_overrides./uwb.subscription.reliability:=reliable",
         pose_topic="uwb",
         lever_arm=arm,
-        marker_map=str(tmp_path / "map.yaml"),
+        marker_map=map_file(SENSORS, tmp_path, corners=False),
         camera_rotation_xyzw=QUAT_IMU_CAMERA,
     )
     points = probe.publisher("uwb", PointStamped, 2)
@@ -317,9 +316,7 @@ def test_every_topic_of_the_rviz_config_is_published_to_match(probe, processes):
     processes.node(",".join((*CORE, "marker")))
     processes.node("simulator", duration=0)
     arrays, images = probe.heard["markers"], probe.heard["debug_image"]
-    probe.until(
-        lambda: len(images) > 40 and arrays and all(m.action == m.ADD for m in arrays[-1].markers)
-    )
+    probe.until(lambda: len(images) > 40 and arrays and "locked" in arrays[-1].markers[-1].text)
     markers = {marker.ns: marker for marker in arrays[-1].markers}
     assert set(markers) == {
         "estimate",
@@ -330,73 +327,16 @@ def test_every_topic_of_the_rviz_config_is_published_to_match(probe, processes):
         "markers",
         "marker ids",
         "status",
+        "path",
+        "uncertainty",
     }
     ends = [markers[name].points[1] for name in ("reference rays", "measured rays")]
     assert (
         np.allclose(*([end.x, end.y, end.z] for end in ends), atol=0.05)
         and "yaw" in markers["status"].text
     )
+    assert markers["status"].scale.x == pytest.approx(0.4 * markers["status"].scale.z)
     assert (images[-1].encoding, len(images[-1].data)) == ("bgr8", 640 * 480 * 3)
-
-
-@pytest.mark.parametrize("form", ["compressed", "padded best effort"])
-def test_the_marker_node_follows_the_cameras_form(form, probe, processes):
-    sensors, events = recording(duration=0.05, render=True)
-    info, picture = (
-        next(event for event in events if event.topic == topic) for topic in (CAMERA_INFO, IMAGE)
-    )
-    probe.publisher(CAMERA_INFO, CameraInfo, latched=True).publish(
-        BUILDER.build(info)
-    )  # once, before the start
-    seen, message = probe.listen(PointCloud2, LINE_OF_SIGHT), BUILDER.build(picture)
-    if form == "compressed":
-        data = array("B", cv2.imencode(".jpg", picture.data.content)[1].tobytes())
-        message, topic = (
-            CompressedImage(header=message.header, format="jpeg", data=data),
-            f"{IMAGE}/compressed",
-        )
-    else:
-        message.step, topic = 648, IMAGE
-        message.data = array("B", np.pad(picture.data.content, ((0, 0), (0, 8))).tobytes())
-    processes.node("marker")
-    publisher = probe.publisher(topic, type(message), 1, reliable=form == "compressed")
-    probe.until(lambda: publisher.publish(message) or probe.spin(0.1) or seen)
-    sightings = read_directions(seen[0])
-    assert sightings.stamp_ns == picture.data.stamp_ns
-    assert so3.angle_between(sightings.vectors[1], sensors.scene.in_camera(0.0)[0][0]) < 1e-3
-
-
-CAMERA = """
-import time, rclpy
-from array import array
-from sensor_msgs.msg import Image
-rclpy.init()
-node = rclpy.create_node("camera")
-publisher = node.create_publisher(Image, "camera/image_raw", rclpy.qos.qos_profile_sensor_data)
-image = Image(height=1080, width=1920, step=5760, encoding="bgr8")
-image.data = array("B", bytes(1080 * 5760))
-while not publisher.get_subscription_count():
-    time.sleep(0.1)
-time.sleep(1.5)
-for index in range(60):
-    image.header.stamp.sec, image.header.stamp.nanosec = divmod(index * 33_333_333, 10**9)
-    publisher.publish(image)
-    time.sleep(1 / 30)
-time.sleep(1.0)
-"""
-
-
-def test_best_effort_1080p_arrives_with_the_shipped_profile(probe, processes):
-    environment = os.environ | {
-        "FASTRTPS_DEFAULT_PROFILES_FILE": str(CONFIG / "fastdds_localhost.xml")
-    }
-    processes.node("marker", env=environment)
-    probe.await_nodes("/marker")
-    camera = processes.run([sys.executable, "-c", CAMERA], env=environment)
-    probe.until(lambda: camera.poll() is not None)
-    status = probe.status("/marker")
-    # Under a third arrives without the profile. A few may be dropped as stale on a busy machine.
-    assert int(status["images count"]) >= 50 and "problem: image_invalid" not in status
 
 
 def test_bad_samples_are_counted_and_logged_once(probe, processes):
@@ -434,6 +374,15 @@ def test_the_demo(tmp_path):
     assert (
         errors[0] > 178 and errors[-1] < 1.0 and (tmp_path / "report.html").stat().st_size > 50_000
     )
+
+
+def test_a_broken_drawing_library_ends_nothing(probe, processes, tmp_path):
+    (tmp_path / "tf_transformations.py").write_text("import numpy\nnumpy.float\n")
+    arrays = probe.listen(MarkerArray, "markers")
+    processes.node(",".join(CORE), env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    probe.connect()
+    probe.play(EVENTS[:300])
+    probe.until(lambda: arrays and "yaw" in arrays[-1].markers[-1].text)
 
 
 def test_roll_pitch_and_yaw():

@@ -15,7 +15,7 @@ from so3_observer.parameters.parameter_files import (
 )
 from so3_observer.parameters.stage_settings import PAPER, SPECS
 from so3_observer.sensors.bias_file import read_bias, write_bias
-from so3_observer.sensors.marker_map import read_marker_map
+from so3_observer.sensors.marker_map import Marker, format_marker_map, read_marker_map
 
 CONFIG = Path(__file__).parents[2] / "config"
 PARAMETERS = (
@@ -48,7 +48,10 @@ def test_yaml_as_it_is_saved(form, saved):
     values = read_parameters(saved(SAVED[form](PARAMETERS)))
     assert values == {"k_r": 3.0, "gyro_noise": 0.001, "lever_arm": (0.0, 0.5, 0.01)}
     assert isinstance(values["k_r"], float)
-    assert read_marker_map(saved(SAVED[form](MAP))) == {7: (1, 2.5, 0.001), 10: (0, 0, -1)}
+    assert read_marker_map(saved(SAVED[form](MAP))) == {
+        7: Marker((1, 2.5, 0.001)),
+        10: Marker((0, 0, -1)),
+    }
 
 
 @pytest.mark.parametrize(
@@ -115,12 +118,22 @@ def test_the_shipped_files():
         ("markers:\n  1: [1, 2]\n", "three numbers"),
         ("markers:\n  a: [1, 2, 3]\n", "whole number"),
         ("markers:\n  1: [1, 2, 3]\n  01: [1, 2, 4]\n", "repeats the key"),
-        ("format: 2\n" + MAP, "format 2 is unknown"),
+        ("format: 3\n" + MAP, "format 3 is unknown"),
+        ("markers:\n  1: {position: [1, 2, 3], sise: 0.1}", "did you mean size"),
+        ("markers:\n  1: {position: [1, 2, 3], size: 150}", "in metres"),
+        ("markers:\n  1: {position: [1, 2, 3], orientation_xyzw: [0, 0, 0, 0]}", "unit quaternion"),
+        ("markers:\n  1: {size: 0.1}", "three numbers"),
     ],
 )
 def test_a_mistake_in_a_marker_map_is_named(text, words, saved):
     with pytest.raises(InputError, match=words):
         read_marker_map(saved(text))
+
+
+def test_a_map_of_format_2_is_read_as_it_was_written(saved):
+    markers = {3: Marker((1.0, 2.0, 3.0), (0.0, 0.0, 1.0, 0.0), 0.2), 4: Marker((0.0, -1.0, 0.5))}
+    assert read_marker_map(saved(format_marker_map(markers, "a\nb"))) == markers
+    assert markers[3].corners()[0] == pytest.approx((1.1, 1.9, 3.0)) and not markers[4].corners()
 
 
 def test_yaml_limits(saved):

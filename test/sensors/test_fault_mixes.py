@@ -4,13 +4,14 @@ import random
 
 import numpy as np
 import pytest
-from simulated import Run, change, change_body, recording, seconds, shifted
+from simulated import Run, change, change_body, map_file, recording, seconds, shifted
 
 from so3_observer.geometry import so3
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, TF
 
 NAN = (np.nan,) * 3
 YEARS = 6 * 365 * 86400
+FIRST = next(event.data for event in recording()[1] if event.topic == LINE_OF_SIGHT)
 CLEAN_FROM = 9.0
 
 
@@ -49,6 +50,18 @@ FAULTS = {
     "g": imu(acceleration=lambda s: so3.scaled(s.acceleration, 0.102)),
     "clipped gyro": imu(gyro=lambda s: (*(min(max(x, -0.1), 0.1) for x in s.gyro),)),
     "push": imu(acceleration=lambda s: so3.add(s.acceleration, (3, 0, 0))),
+    "stuck gyro": imu(gyro=lambda _: (0.2, 0.1, -0.3)),
+    "stuck accelerometer": imu(acceleration=lambda _: (1.0, 0.5, 9.7)),
+    "flipped bits": imu(gyro=lambda s: so3.add(s.gyro, (34.9 * (s.stamp_ns % 10**8 == 0), 0, 0))),
+    "double gyro": imu(gyro=lambda s: so3.scaled(s.gyro, 2.0)),
+    "swapped gyro axes": imu(gyro=lambda s: (s.gyro[1], s.gyro[0], s.gyro[2])),
+    "bursts": imu(
+        stamp_ns=lambda s: s.stamp_ns // 80_000_000 * 80_000_000 + s.stamp_ns % 80_000_000 // 250
+    ),
+    "frozen camera": topic(
+        LINE_OF_SIGHT, lambda d: d._replace(vectors=FIRST.vectors, corners=FIRST.corners)
+    ),
+    "drifting camera clock": topic(LINE_OF_SIGHT, lambda d: shifted(d, d.stamp_ns % 10**10 / 1e11)),
     "no frame": imu(frame=lambda _: ""),
     "imu gap": topic(IMU, lambda _: None),
     "imu years ahead": topic(IMU, lambda s: shifted(s, YEARS)),
@@ -74,15 +87,30 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_a_random_mix_of_faults(seed):
+def spoilt(events, seed):
     generator = random.Random(seed)
-    mode = ("constant", "riccati")[seed % 2]
-    sensors, events = recording(duration=16.0)
-    spoilt, names = events, generator.sample(sorted(FAULTS), generator.randint(1, 5))
+    names = generator.sample(sorted(FAULTS), generator.randint(1, 5))
     for name in names:
         start = generator.uniform(0.0, CLEAN_FROM - 0.1)
         end = min(start + generator.choice((0.01, 0.3, 2.0, 5.0)), CLEAN_FROM)
-        spoilt = FAULTS[name](spoilt, start, end)
-    run = Run(sensors, spoilt, gain_mode=mode)  # This checks every output.
+        events = FAULTS[name](events, start, end)
+    return events, names
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_random_mix_of_faults(seed):
+    sensors, events = recording(duration=16.0)
+    events, names = spoilt(events, seed)
+    run = Run(
+        sensors, events, gain_mode=("constant", "riccati")[seed % 2]
+    )  # It checks every output.
     assert run.worst(CLEAN_FROM + 5.0) < 0.3, names  # A clean run is held to the same bound.
+
+
+@pytest.mark.parametrize("seed", range(100, 130))
+def test_a_random_mix_of_faults_without_a_mocap(seed, tmp_path):
+    """The bounds are those of a start from nothing."""
+    sensors, events = recording(duration=16.0, markers=4, mocap=False)
+    events, names = spoilt(events, seed)
+    run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))
+    assert run.worst(CLEAN_FROM + 5.0) < 2.0 and run.worst_miss(CLEAN_FROM + 5.0) < 0.1, names

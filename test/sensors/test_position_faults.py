@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from simulated import Run, change, change_body, clean, drop, recording, shifted
-from so3_observer.sensors.consistency import QUAT_BODY_OPTICAL
 
 from so3_observer.geometry import so3
 from so3_observer.sensors import transforms as history
-from so3_observer.sensors.marker_map import format_marker_map
+from so3_observer.sensors.diagnosis import QUAT_BODY_OPTICAL
+from so3_observer.sensors.marker_map import Marker, format_marker_map
 from so3_observer.sensors.messages import NO_ATTITUDE, Transform
 from so3_observer.simulation.sensors import (
     LINE_OF_SIGHT,
@@ -82,7 +82,7 @@ def test_a_lever_arm_in_tf(oriented):
 @pytest.mark.parametrize("oriented", [True, False])
 def test_a_pose_topic_with_a_lever_arm_and_a_marker_map(oriented, tmp_path):
     points = SENSORS.scene.marker_positions(0.0).tolist()
-    (tmp_path / "map.yaml").write_text(format_marker_map({1: points[0]}))
+    (tmp_path / "map.yaml").write_text(format_marker_map({1: Marker(points[0])}))
     pipeline = Pipeline(
         {
             "pose_topic": "uwb",
@@ -150,7 +150,8 @@ def test_a_loop_or_a_second_parent(parent, child, cause):
 def test_the_camera_at_a_markers_position():
     events = change(EVENTS, TF, lambda ts: [ts[0], ts[1], ts[0]._replace(child="marker_2")])
     run = Run(SENSORS, events)
-    assert "marker 2 is at the camera" in run.problems["marker_at_camera"] and run.worst(6) < 0.6
+    assert "marker 2 is at the camera" in run.problems["marker_at_camera"]
+    assert run.worst(6) < Run(SENSORS, change(EVENTS, TF, lambda ts: ts[:2])).worst(6) + 0.2
 
 
 def test_unknown_ids():
@@ -165,7 +166,7 @@ def test_unknown_ids():
 def test_a_body_frame_given_as_the_optical_frame():
     body = so3.multiply(QUAT_IMU_CAMERA, so3.inverse(QUAT_BODY_OPTICAL))
     run = Run(SENSORS, EVENTS, camera_rotation_xyzw=body)
-    assert "looks like a body frame" in run.problems["directions_disagree"]
+    assert "looks like a body frame" in run.problems["mounting_wrong"]
 
 
 @pytest.mark.parametrize(("shift", "words"), [(12, "12.0 s ahead of"), (-12, "12.0 s behind")])

@@ -123,7 +123,7 @@ HUGE_PNG = (
             SimpleNamespace(**{**vars(raw(GREY)), "width": 99_999, "height": 99_999}),
             "64 megapixels",
         ),
-        (raw(GREY, "32FC1"), "encoding '32FC1'"),
+        (raw(GREY, "32FC2"), "encoding '32FC2'"),
     ],
 )
 def test_a_bad_image_is_dropped_with_the_reason(message, words):

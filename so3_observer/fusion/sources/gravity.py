@@ -25,7 +25,7 @@ MAX_LENGTH_RATIO = 2.0  # between the measured vector and its reference; more is
 # The belief in a modest speed measures the velocity as zero, with a noise density that grows with
 # its *sway*: its mean square about its own recent mean.
 LEAST_SPEED_NOISE = 1e-3  # (m/s)^2 s
-SPEED_TIME = 1.0  # s: the noise density for each (m/s)^2 of sway
+SPEED_TIME = 0.6  # s: the noise density for each (m/s)^2 of sway
 SWAY_TIME = 1.0  # s of that recent mean
 SWAY_MEMORY = 5.0  # s over which the sway is averaged
 FIRST_SWAY = 0.3  # (m/s)^2, until it is measured

@@ -9,7 +9,9 @@ import numpy as np
 from ...geometry import so3
 from ...geometry.so3 import Floats
 from ..evidence import HEADING, USED, Evidence, Moment, SourceRecord
-from ..state import AttitudeState
+from ..gains import RICCATI
+from ..lock import Event, Lock, State
+from ..state import ROUGH_VARIANCE, AttitudeState
 from ..strapdown import MAX_SAMPLES
 
 # A field that differs from the known one by more than these is disturbed. They are VQF's limits.
@@ -68,7 +70,27 @@ class MagnetometerSource:
     def add(self, time: float, field_imu: Floats) -> None:
         self._waiting.append((time, field_imu))
 
-    def read(self, state: AttitudeState) -> Reading | None:
+    def fuse(self, state: AttitudeState, lock: Lock, markers_used: bool) -> None:
+        """Learn the field while markers hold the heading, and else let it hold the heading.
+
+        Once markers have set the world's axes, the field counts only if they have shown it.
+        """
+        reading = self._read(state)
+        if reading is None:
+            return
+        observed = lock.heading_observed(state.strapdown.times[-1])
+        if lock.trusted and observed:
+            self._learn(reading)
+        elif lock.state is State.TILT_ONLY or (lock.state is State.LOST and self.learnt_for):
+            if state.covariance[HEADING, HEADING] > ROUGH_VARIANCE:
+                state.set_heading(-self._error(reading), ROUGH_VARIANCE)
+            else:
+                state.correct(self._evidence(state, reading), RICCATI)
+            lock.handle(Event.NORTH_FOUND)
+        elif not observed and (self.learnt_for or not markers_used):
+            state.correct(self._evidence(state, reading), RICCATI)
+
+    def _read(self, state: AttitudeState) -> Reading | None:
         """Return the samples since the last step as one reading, unless they are disturbed."""
         strapdown, waiting, samples = state.strapdown, self._waiting, []
         while waiting and waiting[0][0] <= strapdown.times[-1]:
@@ -94,19 +116,19 @@ class MagnetometerSource:
             return None
         return Reading(moment, atan2(y, x), hypot(x, y) / strength, ratio * STRENGTH_GATE, dt)
 
-    def error(self, reading: Reading) -> float:
+    def _error(self, reading: Reading) -> float:
         """Return the heading's error in radians, if the field is right."""
         return remainder(reading.azimuth - self.azimuth, 2.0 * pi)
 
-    def learn(self, reading: Reading) -> None:
+    def _learn(self, reading: Reading) -> None:
         """Take the field's direction from an estimate whose heading the markers fix."""
-        error = self.error(reading)
+        error = self._error(reading)
         self.learnt_for = min(self.learnt_for + reading.dt, FIELD_MEMORY)
         self.azimuth += error * reading.dt / self.learnt_for
         self.record.note(reading.moment.time, "learning the field from the markers")
 
-    def evidence(self, state: AttitudeState, reading: Reading, noise: float) -> Evidence:
-        error = self.error(reading)
+    def _evidence(self, state: AttitudeState, reading: Reading) -> Evidence:
+        error, noise = self._error(reading), state.strapdown.settings.magnetometer_noise
         density = (noise**2 + DISTURBANCE_TIME * reading.disturbance**2) / reading.horizontal**2
         variance = density / reading.dt
         ratio = abs(error) / (variance + state.covariance[HEADING, HEADING]) ** 0.5 / GATE_SIGMAS

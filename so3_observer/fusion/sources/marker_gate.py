@@ -11,6 +11,7 @@ FIRST_NOISE = 0.015  # rad, until it is measured: a poor lens and a tape measure
 FIRST_CORNER_NOISE = 0.003  # rad, likewise; corners against their centre owe nothing to the map
 FIRST_MEMORY, NOISE_MEMORY = 3.0, 50.0  # samples over which noise is averaged, at first and later
 MEMORY_GROWTH = 0.3  # for each sample; under 1, so that the first ones are forgotten
+MAX_GROWTH = 16.0  # of the first variance; larger residuals are a wrong estimate, and no noise
 MAX_SURPRISE = 9.0  # variances; a wilder sample teaches no more than this
 CALM_SHARE, CALM_RUN = 0.15, 10  # so many samples in a row under this share end a disturbance
 CALM_MEMORY = 5.0  # samples, to follow the noise down after that
@@ -34,7 +35,8 @@ class NoiseLevel:
         share = variance / (variance + others)
         surprise = min(square / (variance + others), MAX_SURPRISE)
         self.variance = min(
-            max(variance * (1.0 + (surprise - 1.0) * share / self._memory), least), 1.0
+            max(variance * (1.0 + (surprise - 1.0) * share / self._memory), least),
+            MAX_GROWTH * self._first,
         )
         self._memory = min(self._memory + MEMORY_GROWTH * share, NOISE_MEMORY)
         self._calm = self._calm + 1 if square < CALM_SHARE * variance else 0
@@ -42,8 +44,13 @@ class NoiseLevel:
             self._memory = min(self._memory, CALM_MEMORY)
 
     def forget(self) -> None:
-        """Measure afresh: more noise is one reason for rejecting everything."""
-        self.variance, self._memory = max(self.variance, self._first), FIRST_MEMORY
+        """Measure afresh: what a wrong estimate has taught is void."""
+        self.variance, self._memory = self._first, FIRST_MEMORY
+
+    @property
+    def for_a_start(self) -> float:
+        """The variance to judge a new start by, which owes nothing to a bad estimate."""
+        return min(self.variance, self._first)
 
 
 @dataclass

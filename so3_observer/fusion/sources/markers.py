@@ -18,7 +18,7 @@ from ...geometry.resection import linearise
 from ...geometry.so3 import Floats
 from ...parameters.filter_settings import FilterSettings
 from ..evidence import ATTITUDE, POSE, USED, Evidence, Moment, SourceRecord
-from ..gains import RiccatiGain
+from ..gains import RICCATI
 from ..inertial_state import InertialState
 from ..state import AttitudeState
 from .marker_gate import GATE_SIGMAS, MarkerRecord, SightingGate
@@ -30,7 +30,13 @@ OVERHEAD = 0.995  # the cosine from the vertical within which a centre shows no 
 SHAPE_FREEDOM = 6.0  # eight coordinates less their mean
 KEPT_TIMES = 64
 PERSISTENCE_MEMORY = 300  # sightings
-LASTING_SHARE = 1.0
+POOR_POSITION = 4.0  # times the sightings' own variance
+DILUTION = 9.0  # of an error's variance in the attitude, when the position must be found as well
+SHAPE_DOUBT = 2.0  # on its variance, since part of a shape's error is the same in the next image
+# An error of x radians moves a direction by about this times x^2 beyond the linear model. Counted
+# as noise, it keeps a pose that the markers barely fix from growing certain by being linearised
+# anew.
+CURVATURE = 0.5
 
 
 class MarkerView(NamedTuple):
@@ -81,6 +87,7 @@ class Comparison:
         self.terms = self.linearised(self.moment.quat_xyzw, self.moment.position)
         self.errors = [2.0 * asin(min(0.5 * chord, 1.0)) for chord in self.terms.chords.tolist()]
         self.passed: list[bool] = []
+        self.explained: list[float] = []  # rad^2 of each error that the estimate's own accounts for
         self.fitting = 0
         self.ratio = 0.0  # the best marker's error over its gate
         self.centre_weights: list[float] = []  # 1 / variance; 0 for what is left out
@@ -118,18 +125,27 @@ class MarkerSource:
         self._common = 0.0  # rad^2
         self._pairs = 0
 
-    def judge(self, comparison: Comparison, settings: FilterSettings, learn: bool = True) -> None:
+    def judge(
+        self,
+        comparison: Comparison,
+        settings: FilterSettings,
+        learn: bool = True,
+        settled: bool = True,
+    ) -> None:
         """Gate and weigh each marker by what the estimate's uncertainty and the noise explain."""
         terms, noise, least = comparison.terms, self.gate.centres, settings.sighting_noise**2
         observation = comparison.observation
         uncertainty = observation.dot(comparison.covariance).dot(observation.T)
-        given = comparison.image.position_variance
+        given, variances = comparison.image.position_variance, uncertainty.diagonal().tolist()
         for error, spread, distance in zip(
             comparison.errors, _spreads(terms.centres, uncertainty), terms.distances.tolist()
         ):
             # A position's error turns a near marker's direction more than a far one's.
             extra = given / (distance * distance) + comparison.moment.turn_variance
+            if comparison.inertial and not settled:
+                extra += (CURVATURE * (sum(variances[:3]) + sum(variances[3:]) / distance**2)) ** 2
             others = 0.5 * spread + extra
+            comparison.explained.append(0.5 * spread)
             gate = max(settings.outlier_angle, GATE_SIGMAS * (noise.variance + others) ** 0.5)
             passed = error < gate or not settings.reject_outliers
             if passed and learn:
@@ -148,9 +164,11 @@ class MarkerSource:
             self._judge_shapes(comparison, uncertainty, settings, learn)
 
     def evidence(self, comparison: Comparison, settings: FilterSettings) -> Evidence:
-        time = comparison.image.time
+        time, variance = comparison.image.time, self.gate.variance
+        # In the paper's law the best marker has the full weight, unless the position is poor.
+        best = max(*comparison.centre_weights, 1.0 / (POOR_POSITION * variance))
         evidence = self._summed(comparison, comparison.terms)._replace(
-            law_scale=settings.marker_weight * self.gate.variance, interval=self.interval(time)
+            law_scale=settings.marker_weight / best, interval=self.interval(time)
         )
         return self._iterated(comparison, evidence) if comparison.inertial else evidence
 
@@ -168,12 +186,15 @@ class MarkerSource:
             for view, residual, ok in zip(views, residuals, comparison.passed)
             if ok
         }
-        for id_, residual in self._residuals.items():
-            if id_ in previous:
+        for view, residual, explained in zip(views, residuals, comparison.explained):
+            if view.id in previous and view.id in self._residuals:
                 self._pairs = min(self._pairs + 1, PERSISTENCE_MEMORY)
-                common = min(0.5 * so3.dot(residual, previous[id_]), 4.0 * gate.variance)
+                common = min(0.5 * so3.dot(residual, previous[view.id]), 4.0 * gate.variance)
+                # With an estimated position, that part is itself a sign of errors that the pose
+                # hides.
+                common -= 0.0 if comparison.inertial else min(explained, gate.variance)
                 self._common += (common - self._common) / self._pairs
-        gate.lasting_variance = LASTING_SHARE * max(self._common, 0.0)
+        gate.lasting_variance = (DILUTION if comparison.inertial else 1.0) * max(self._common, 0.0)
 
     def interval(self, time: float) -> float:
         """Note an image's time, and return how long it stands for: the time since the last."""
@@ -200,7 +221,9 @@ class MarkerSource:
             excess = square / (noise.variance + others) / (0.5 * GATE_SIGMAS**2)
             if comparison.passed[index] and learn:
                 noise.learn(square, others, (0.5 * settings.sighting_noise) ** 2)
-            weight = comparison.passed[index] / (noise.variance * max(excess, 1.0) ** 2)
+            weight = comparison.passed[index] / (
+                SHAPE_DOUBT * noise.variance * max(excess, 1.0) ** 2
+            )
             comparison.shape_weights.append(weight)
 
     def _summed(self, comparison: Comparison, terms: _Terms) -> Evidence:
@@ -217,7 +240,7 @@ class MarkerSource:
             return evidence
         error = np.zeros(6)
         for _ in range(MAX_ITERATIONS):
-            gain = RiccatiGain().matrix(evidence, observation, comparison.covariance)
+            gain = RICCATI.matrix(evidence, observation, comparison.covariance)
             step = observation.dot(gain.dot(evidence.gradient)) - error
             size = np.abs(step * scales).max()
             if size < LINEAR:

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry.so3 import Floats
-from ..evidence import POSITION, USED, Evidence, SourceRecord
+from ..evidence import HEADING, POSITION, USED, Evidence, SourceRecord
+from ..gains import RICCATI
 from ..inertial_state import InertialState
+from ..state import ROUGH_VARIANCE
 
 GATE_SIGMAS = 4.0  # beyond it a position is weighed down; it is never shut out for good
 LEAST_SIGMA = 0.003  # m; lever arms and clocks are seldom better
 STEP = 0.045  # s; faster positions add little but work
+MAX_LINEAR_POSITION_SIGMA = 3.0  # m; a position less certain must be found afresh
 KEPT = 8  # fixes, from which a handover finds the velocity
 
 
@@ -34,7 +37,22 @@ class PositionSource:
             self.recent.append(fix)
         return due
 
-    def evidence(self, state: InertialState, fix: Fix) -> Evidence:
+    def fuse(self, state: InertialState, fix: Fix, heading_known: bool) -> bool:
+        """Return whether the fix was used. With no heading, the IMU's axes are not the world's."""
+        if fix.time < state.strapdown.times[0]:
+            return False
+        if not (
+            state.placed or (heading_known and state.covariance[HEADING, HEADING] < ROUGH_VARIANCE)
+        ):
+            self.record.note(fix.time, "waiting for a heading")
+            return False
+        state.advance(fix.time)
+        if not state.placed:
+            state.place(fix.position, fix.time, MAX_LINEAR_POSITION_SIGMA**2 + max(fix.variances))
+        state.correct(self._evidence(state, fix), RICCATI)
+        return True
+
+    def _evidence(self, state: InertialState, fix: Fix) -> Evidence:
         moment = state.at(fix.time)
         residual = np.subtract(moment.position, fix.position)
         rows = moment.transition[POSITION]

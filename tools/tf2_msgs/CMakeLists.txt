@@ -1,8 +1,0 @@
-# The ROS 2 wheels on PyPI lack tf2_msgs. This package defines the one message that /tf carries.
-cmake_minimum_required(VERSION 3.16)
-project(tf2_msgs)
-find_package(ament_cmake REQUIRED)
-find_package(geometry_msgs REQUIRED)
-find_package(rosidl_default_generators REQUIRED)
-rosidl_generate_interfaces(${PROJECT_NAME} msg/TFMessage.msg DEPENDENCIES geometry_msgs)
-ament_package()
