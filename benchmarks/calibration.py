@@ -1,4 +1,4 @@
-"""Calibration on real IMU and mocap data, with a wrong mounting and camera stamps 40 ms late."""
+"""Calibration from a wrong mounting and late stamps, and the survey's accuracy and growth."""
 
 import argparse
 import tempfile
@@ -6,35 +6,78 @@ import time
 from pathlib import Path
 
 import numpy as np
-from datasets import load
+from recordings import alignment, events_of
+from replay import COMMAND, measure
 
 from so3_observer.bags.writer import write_bag
-from so3_observer.calibration.mocap_fit import calibrate
+from so3_observer.commands.calibrate import calibrate
 from so3_observer.geometry import so3
+from so3_observer.sensors.marker_map import read_marker_map
+from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF
+
+LATE_NS = 30_000_000
+WITH_A_MOCAP = ("tumvi-room1", "tumvi-room4", "euroc-V1_02_medium", "euroc-V2_02_medium")
+SURVEYS = {"umd-mapping": ("umd", 0.193), "euroc-april-a": ("euroc-april-a", 0.088)}
+
+
+def recover(bags: Path, name: str, folder: Path) -> None:
+    mocap, events = name in WITH_A_MOCAP, events_of(bags, name)
+    write_bag(
+        folder / name,
+        (
+            event._replace(data=event.data._replace(stamp_ns=event.data.stamp_ns + LATE_NS))
+            if event.topic == LINE_OF_SIGHT
+            else event
+            for event in events
+            if mocap or event.topic != TF
+        ),
+    )
+    true = next(link.quat_xyzw for link in events[0].data if link.child.endswith("optical"))
+    wrong = so3.multiply(so3.exp(so3.scaled(so3.unit((1.0, 2.0, -1.0)), np.radians(60))), true)
+    parameters = {"camera_rotation_xyzw": wrong}
+    if not mocap:
+        parameters = {
+            "marker_map": str(bags / f"{name}.map.yaml"),
+            "cameras.cam0_optical.camera_rotation_xyzw": wrong,
+        }
+    start = time.perf_counter()
+    _, found = calibrate(folder / name, parameters)
+    print(
+        f"{name}: mounting {np.degrees(so3.distance(found['camera_rotation_xyzw'], true)):.3f} "
+        f"deg off, camera {1e3 * found['camera_time_offset'] + LATE_NS / 1e6:+.1f} ms, "
+        f"mocap {1e3 * found.get('mocap_time_offset', np.nan):+.1f} ms, in "
+        f"{time.perf_counter() - start:.0f} s"
+    )
+
+
+def survey(bag: Path, size: float, true_map: Path, out: Path) -> None:
+    seconds, memory = measure(
+        *COMMAND, "survey", bag, "--size", size, "--out", out, "-p", "position_source:=markers"
+    )
+    found = read_marker_map(out)
+    rotation, _, rms = alignment(found, read_marker_map(true_map))
+    tilt = np.degrees(np.arccos(min(rotation[2, 2], 1.0)))
+    print(
+        f"{bag.name}: {len(found)} markers, {1e3 * rms:.2f} mm RMS, {tilt:.2f} deg from level, "
+        f"{seconds:.0f} s, {memory:.0f} MiB"
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with starloc, tumvi, euroc and broad")
-    for sequence in load(parser.parse_args().data):
-        if not sequence.name.startswith(("tumvi", "euroc")):
-            continue
-        sequence.images = [(stamp + 0.04, rays) for stamp, rays in sequence.images]
-        with tempfile.TemporaryDirectory() as folder:
-            write_bag(Path(folder, "bag"), sequence.events())
-            for angle in (5, 90):
-                error = so3.exp(so3.scaled(so3.unit((1.0, 2.0, -1.0)), np.radians(angle)))
-                wrong = {"camera_rotation_xyzw": so3.multiply(error, sequence.quat_imu_camera)}
-                start = time.perf_counter()
-                _, found = calibrate(Path(folder, "bag"), wrong)
-                left = so3.distance(found["camera_rotation_xyzw"], sequence.quat_imu_camera)
-                print(
-                    f"{sequence.name} ({sequence.imu[-1, 0]:.0f} s), {angle} deg off: "
-                    f"mounting error {np.degrees(left):.3f} deg, "
-                    f"camera {1e3 * found['camera_time_offset'] + 40:+.1f} ms, "
-                    f"mocap {1e3 * found['mocap_time_offset']:+.1f} ms, "
-                    f"in {time.perf_counter() - start:.1f} s"
-                )
+    parser.add_argument("data", type=Path, help="the folder with bags/")
+    bags = parser.parse_args().data / "bags"
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for bag, (scene, size) in SURVEYS.items():
+            survey(bags / bag, size, bags / f"{scene}.all-markers.yaml", folder / "map.yaml")
+        for seconds in (40, 400):
+            room = folder / f"room{seconds}"
+            scene = f"room:=true markers:=24 mocap:=false render:=false duration:={seconds}"
+            measure(*COMMAND, "simulate", "--out", room, *(f"-s{word}" for word in scene.split()))
+            survey(room, 0.25, room / "true_map.yaml", folder / "map.yaml")
+        for bag in (*WITH_A_MOCAP, "euroc-april-a"):
+            recover(bags, bag, folder)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The live nodes on simulated data, over DDS on loopback (Linux).
 
-`overhead` compares the observer node with idle_observer.py. `load` runs all four nodes with a fast
-IMU, 1080p images and ten mocap bodies. Messages are serialised beforehand, to spare the CPU.
+`overhead` holds the three nodes behind the marker node against floor.py. `load` runs all four with
+a fast IMU, 1080p images and ten mocap bodies. Messages are serialised beforehand, to spare the CPU.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import random
 import struct
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -19,61 +20,47 @@ from pathlib import Path
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
-from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
+from floor import OUTPUTS
+from geometry_msgs.msg import QuaternionStamped
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.serialization import deserialize_message, serialize_message
-from sensor_msgs.msg import Imu
+from tf2_msgs.msg import TFMessage
+from visualization_msgs.msg import MarkerArray
 
 from so3_observer.nodes.simulator_node import BUILDER
-from so3_observer.parameters.stage_settings import GravitySettings, ReferenceSettings
-from so3_observer.sensors.messages import Directions
 from so3_observer.simulation.scene import Scene, SceneSettings
-from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, TF, TF_STATIC, Event, Sensors
-from so3_observer.stages.gravity_stage import GravityStage
-from so3_observer.stages.reference_stage import ReferenceStage
+from so3_observer.simulation.sensors import IMU, TF, TF_STATIC, Event, Sensors
 
 HERE = Path(__file__).parent
 NODE = [sys.executable, "-m", "so3_observer.nodes.main"]
+PROFILE = "FASTRTPS_DEFAULT_PROFILES_FILE"
+CORE = ("gravity", "reference", "observer")
 Packet = tuple[int, str, type, bytes]
 
 
-def packet(event: Event, topic: str = "") -> Packet:
-    if hasattr(event.data, "vector"):
-        header = BUILDER.header(event.data.stamp_ns, event.data.frame)
-        message = Vector3Stamped(
-            header=header, vector=BUILDER.geometry("Vector3", event.data.vector)
-        )
-    else:
-        message = BUILDER.build(event)
-    return event.arrival_ns, topic or event.topic, type(message), serialize_message(message)
+def packet(event: Event) -> Packet:
+    message = BUILDER.build(event)
+    return event.arrival_ns, event.topic, type(message), serialize_message(message)
 
 
-def observer_inputs(events: Iterable[Event]) -> Iterator[Packet]:
-    """Add what the gravity and reference nodes would publish, half a millisecond later."""
-    gravity, reference = GravityStage(GravitySettings()), ReferenceStage(ReferenceSettings())
-    for event in events:
-        yield packet(event)
-        later = event.arrival_ns + 500_000
-        if event.topic == IMU:
-            yield packet(Event(later, "gravity_direction", gravity.process(event.data)))
-            continue
-        seen = event.topic == LINE_OF_SIGHT
-        outputs = (
-            reference.add_sightings(event.data)
-            if seen
-            else reference.add_transforms(event.data, event.topic == TF_STATIC)
-        )
-        for output in outputs:
-            topic = (
-                "reference_directions" if isinstance(output, Directions) else "gravity_reference"
-            )
-            yield packet(Event(later, LINE_OF_SIGHT, output), topic)
+def nodes(names: Iterable[str], scene: Scene, folder: str) -> list[list[str]]:
+    """Return the commands of some nodes. Without a mocap, they get the scene's marker map."""
+    Path(folder, "map.yaml").write_text(scene.map_text())
+    parameters = (
+        [] if scene.settings.mocap else ["--ros-args", "-p", f"marker_map:={folder}/map.yaml"]
+    )
+    return [[*NODE, name, *parameters] for name in names]
 
 
 @contextmanager
 def running(*commands: list[str]) -> Iterator[list[subprocess.Popen]]:
     quiet = ["--ros-args", "--log-level", "error"]
-    processes = [subprocess.Popen(command + quiet) for command in commands]
+    large = os.environ | {PROFILE: str(HERE.parent / "config/fastdds_localhost.xml")}
+    plain = {name: value for name, value in large.items() if name != PROFILE}
+    processes = [
+        subprocess.Popen(words + quiet, env=large if "marker" in words else plain)
+        for words in commands
+    ]
     try:
         yield processes
     finally:
@@ -83,10 +70,10 @@ def running(*commands: list[str]) -> Iterator[list[subprocess.Popen]]:
 
 
 def usage(process: subprocess.Popen) -> tuple[float, float]:
-    """Return a process's CPU seconds so far, and its private memory in MB."""
+    """Return a process's CPU seconds so far, and its resident memory in MiB."""
     fields = Path(f"/proc/{process.pid}/stat").read_text().split()
-    anonymous = Path(f"/proc/{process.pid}/status").read_text().split("RssAnon:")[1].split()[0]
-    return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK"), int(anonymous) / 1024
+    resident = Path(f"/proc/{process.pid}/status").read_text().split("VmRSS:")[1].split()[0]
+    return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK"), int(resident) / 1024
 
 
 def drive(packets: list[Packet], processes: list[subprocess.Popen], also: bool) -> dict:
@@ -110,7 +97,7 @@ def drive(packets: list[Packet], processes: list[subprocess.Popen], also: bool) 
 
     sink.create_subscription(QuaternionStamped, "attitude", on_attitude, 5000, raw=True)
     sink.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 100, raw=True)
-    for type_, topic in ((Imu, "imu/data"), (Vector3Stamped, "gyro_bias")) if also else ():
+    for topic, type_ in [*OUTPUTS.items(), ("/tf", TFMessage), ("markers", MarkerArray)][1:] * also:
         node.create_subscription(type_, topic, lambda _: None, 1)  # Never read; it makes them sent.
     executor = rclpy.executors.SingleThreadedExecutor()
     executor.add_node(sink)
@@ -122,9 +109,9 @@ def drive(packets: list[Packet], processes: list[subprocess.Popen], also: bool) 
 
     listener = threading.Thread(target=listen)
     listener.start()
-    while not all(publisher.get_subscription_count() for publisher in publishers.values()):
+    while not publishers[IMU].get_subscription_count():
         time.sleep(0.2)
-    time.sleep(4.0)
+    time.sleep(6.0)
     before, start, middle = [usage(process) for process in processes], time.perf_counter(), None
     for index, (arrival_ns, topic, _, data) in enumerate(packets):
         if (wait := start + (arrival_ns - packets[0][0]) / 1e9 - time.perf_counter()) > 0:
@@ -147,44 +134,59 @@ def drive(packets: list[Packet], processes: list[subprocess.Popen], also: bool) 
         "elapsed": elapsed,
         "latencies": np.array(latencies),
         "cpu": np.subtract(after, before)[:, 0],
+        "memory": np.array(after)[:, 1],
         "growth": np.subtract(after, middle)[:, 1],
         "status": {s.name: {item.key: item.value for item in s.values} for s in statuses},
     }
 
 
-def overhead(seconds: float) -> None:
-    events = Sensors(Scene(SceneSettings(duration=seconds / 3, render=False)))
-    packets = sorted(observer_inputs(events), key=lambda item: item[0])
-    commands = {
-        "idle": [sys.executable, str(HERE / "idle_observer.py")],
-        "observer": [*NODE, "observer"],
-    }
-    results: dict[str, list] = {name: [] for name in commands}
+def overhead(seconds: float, folder: str) -> None:
+    """Each figure is the median of three runs, which take turns."""
+    cases = {}
+    for name, mocap in (("floor", True), ("with a mocap", True), ("without", False)):
+        scene = Scene(SceneSettings(duration=seconds / 3, render=False, mocap=mocap))
+        commands = (
+            [[sys.executable, str(HERE / "floor.py")]]
+            if name == "floor"
+            else nodes(CORE, scene, folder)
+        )
+        cases[name] = (list(map(packet, Sensors(scene))), commands, [])
     for _ in range(3):
-        for name, command in commands.items():
-            with running(command) as processes:
+        for packets, commands, rows in cases.values():
+            with running(*commands) as processes:
                 run = drive(packets, processes, also=True)
-            results[name].append(
-                [run["cpu"][0] / run["sent"], *np.percentile(run["latencies"], (50, 99))]
-            )
-    idle, ours = (1e6 * np.median(results[name], axis=0) for name in commands)
-    for label, theirs, mine in zip(("CPU a sample", "median latency", "p99 latency"), idle, ours):
-        print(f"{label}: idle {theirs:.0f} us, observer {mine:.0f} us, ratio {mine / theirs:.2f}")
+            cores, latency = run["cpu"] / run["elapsed"], 1e3 * np.median(run["latencies"])
+            rows.append([cores.sum(), run["memory"].max(), latency, *cores])
+    floor = np.median(cases["floor"][2], axis=0)
+    for name, (*_, rows) in cases.items():
+        figures = np.median(rows, axis=0)
+        ratios = figures[:3] / floor[:3]
+        print(
+            f"{name}: {figures[0]:.3f} of a core ({ratios[0]:.2f} times; {figures[3:].round(3)}), "
+            f"largest process {figures[1]:.0f} MiB ({ratios[1]:.2f}), "
+            f"median latency {figures[2]:.2f} ms ({ratios[2]:.2f})"
+        )
 
 
-def load(seconds: float, imu_rate: float, apart: bool) -> None:
-    scene = SceneSettings(
-        duration=seconds, imu_rate=imu_rate, mocap_rate=200, image_size=(1920, 1080)
+def load(seconds: float, imu_rate: float, apart: bool, mocap: bool, folder: str) -> None:
+    scene = Scene(
+        SceneSettings(
+            duration=seconds,
+            imu_rate=imu_rate,
+            mocap_rate=200,
+            image_size=(1920, 1080),
+            mocap=mocap,
+        )
     )
     packets = []
-    for event in Sensors(Scene(scene)):
+    for event in Sensors(scene):
         parts = [event.data]
         if event.topic == TF:
             bodies = event.data + [event.data[0]._replace(child=f"body_{n}") for n in range(7)]
             parts = [[body] for body in bodies] if apart else [bodies]
         packets += [packet(event._replace(data=part)) for part in parts]
-    names = ("marker", "gravity", "reference", "observer")
-    with running(*([*NODE, name] for name in names)) as processes:
+    names = ("marker", *CORE)
+    with running(*nodes(names, scene, folder)) as processes:
         run = drive(packets, processes, also=False)
     status, latencies = run["status"], 1e3 * run["latencies"]
     print(f"{run['sent']} IMU samples sent in {run['elapsed']:.1f} s;", end=" ")
@@ -201,7 +203,9 @@ def load(seconds: float, imu_rate: float, apart: bool) -> None:
             *np.percentile(latencies, (50, 99, 100))
         )
     )
-    print("final error against mocap:", status["/observer"].get("error against mocap"))
+    print(
+        {key: status["/observer"].get(key) for key in ("lock", "position", "error against mocap")}
+    )
     for name, cpu, growth in zip(names, run["cpu"], run["growth"]):
         print(f"{name}: {cpu / run['elapsed']:.0%} of a core, {growth:+.1f} MB in the second half")
 
@@ -212,17 +216,25 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=60.0, help="a minute of load holds 4 GB")
     parser.add_argument("--imu-rate", type=float, default=1000.0)
     parser.add_argument("--apart", action="store_true", help="one /tf message for each body")
+    parser.add_argument("--no-mocap", action="store_true", help="the load with a marker map alone")
     arguments = parser.parse_args()
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     os.environ["ROS_DOMAIN_ID"] = str(random.randint(20, 100))
-    os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(HERE.parent / "config/fastdds_localhost.xml")
+    os.environ[PROFILE] = str(HERE.parent / "config/fastdds_localhost.xml")
     if os.environ.get("ROS_DISTRO") == "humble":
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
     rclpy.init()
-    if arguments.what == "overhead":
-        overhead(arguments.seconds)
-    else:
-        load(arguments.seconds, arguments.imu_rate, arguments.apart)
+    with tempfile.TemporaryDirectory() as folder:
+        if arguments.what == "overhead":
+            overhead(arguments.seconds, folder)
+        else:
+            load(
+                arguments.seconds,
+                arguments.imu_rate,
+                arguments.apart,
+                not arguments.no_mocap,
+                folder,
+            )
     rclpy.shutdown()
 
 

@@ -132,6 +132,18 @@ def is_honest(group: Score) -> bool:
     return group.beyond <= 0.05 and group.sigma_ratio <= 3.0
 
 
+def alignment(found: dict, true: dict) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the rigid motion from one map to the other, and the RMS distance that it leaves."""
+    ours, theirs = (np.array([markers[id_].position for id_ in found]) for markers in (found, true))
+    rotation = batch.nearest_rotation((theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0)))
+    shift = np.mean(theirs - ours @ rotation.T, axis=0)
+    return (
+        rotation,
+        shift,
+        np.sqrt(np.mean(np.sum((ours @ rotation.T + shift - theirs) ** 2, axis=1))),
+    )
+
+
 def without_mocap(events: Events) -> Events:
     return (event for event in events if event.topic != TF)
 

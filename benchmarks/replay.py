@@ -41,16 +41,19 @@ def main() -> None:
     compileall.compile_dir(Path(__file__).parents[1] / "so3_observer", quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         replay = [*COMMAND, "replay", "--no-report", "--out", folder]
-        pairs = [
+        no_mocap = ["-p", "position_source:=markers"]
+        rows = [
             (
                 measure(sys.executable, "-c", READ, arguments.bag)[0],
                 measure(*replay, arguments.bag)[0],
+                measure(*replay, arguments.bag, *no_mocap)[0],
             )
             for _ in range(7)
         ]
-        theirs, ours = (median(times) for times in zip(*pairs))
+        theirs, ours, alone = (median(times) for times in zip(*rows))
         print(
-            f"reading {theirs:.2f} s, replay {ours:.2f} s, ratio {ours / theirs:.2f} (medians of 7)"
+            f"medians of 7: reading {theirs:.2f} s; replay {ours:.2f} s, ratio "
+            f"{ours / theirs:.2f}; from the markers alone {alone:.2f} s, ratio {alone / theirs:.2f}"
         )
         for minutes in (6, 60) if arguments.scaling else ():
             bag = Path(folder, f"bag{minutes}")

@@ -52,7 +52,7 @@ class Recording:
     imu: Array  # rows of time, gyro (3), specific force (3)
     cameras: list[CameraRecording]
     markers: dict[int, Array]  # rows of time, position (3)
-    fields: Array  # rows of time, magnetic field (3), attitude by the IMU alone (4)
+    fields: Array  # rows of time, magnetic field (3), R_imu_magnetometer (4)
     bias: so3.Floats  # as gravity alone shows it
     mocap_offset: float  # s, if its clock is plainly not the IMU's
     pipeline: Pipeline  # as the recording left it
@@ -93,13 +93,12 @@ class _Recorder(Pipeline):
 
     def add_magnetic_field(self, sample: StampedVector) -> None:
         time = self._time("field", sample.stamp_ns)
-        if time is None or not self.tilt.initialized or not 0.0 < so3.norm(sample.vector) < inf:
+        if time is None or not 0.0 < so3.norm(sample.vector) < inf:
             return
         with suppress(TransformError):
             imu = self.observer.imu.frame
             mount = self.positions.history.lookup(imu, sample.frame.lstrip("/") or imu, None)[1]
-            quat = so3.multiply(self.tilt.quat_at(time), mount)
-            self.rows["field"].extend((time, *sample.vector, *quat))
+            self.rows["field"].extend((time, *sample.vector, *mount))
 
     def add_sightings(self, sightings: Directions | None) -> None:
         super().add_sightings(sightings)

@@ -183,7 +183,8 @@ class RigCalibration:
         return {"gyro_matrix": _rounded(fit.gyro_matrix.ravel())}
 
     def _take_iron(self) -> None:
-        iron, summary = fit_iron(self._recording.fields), self._summary
+        recording = self._recording
+        iron, summary = fit_iron(recording.fields, recording.imu, recording.bias), self._summary
         if not iron.sigma < MAX_IRON_SIGMA or iron.residual > MAX_IRON_RESIDUAL:
             self._leave(
                 summary, "hard_iron", "Turn the rig about all axes, away from steel and magnets"

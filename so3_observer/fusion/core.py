@@ -14,7 +14,7 @@ from ..geometry.batch import Array
 from ..geometry.so3 import Floats, Quaternion, Vector
 from ..paper.law import Observer
 from ..parameters.filter_settings import FilterSettings
-from .evidence import ATTITUDE, BIAS, HEADING, POSITION, SourceRecord
+from .evidence import ATTITUDE, BIAS, HEADING, POSITION, USED, SourceRecord
 from .gains import RICCATI, ConstantGain, Gain
 from .inertial_state import InertialState
 from .lock import MARKER_TIMEOUT, MAX_TRUSTED_HEADING_SIGMA, Event, Lock, State
@@ -271,9 +271,14 @@ class Filter:
         if not (isfinite(time + sum(position) + sum(variances)) and min(variances) >= 0.0):
             raise _not_finite(time)
         fix = Fix(time, position, variances)
-        if self._positions.add(fix) and self.estimates_position:
+        if not self._positions.add(fix):
+            return
+        self.sources["position"] = record = self._positions.record
+        if self.estimates_position:
             self._apply_fix(fix)
             self._publish()
+        else:  # It is in the reference directions.
+            record.note(time, USED)
 
     def update_image(self, image: Image) -> list[MarkerView]:
         """Take the markers of one image, no newer than the gyro; return those that were used."""
@@ -390,7 +395,6 @@ class Filter:
         return False
 
     def _apply_fix(self, fix: Fix) -> None:
-        self.sources["position"] = self._positions.record
         if isinstance(state := self._state, InertialState) and self._positions.fuse(
             state, fix, self.heading_known
         ):

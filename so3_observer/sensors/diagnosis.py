@@ -149,6 +149,7 @@ class _Turning(NamedTuple):
 
     matrix: Array
     rotation: Array  # the turn that explains them best
+    scale: float  # of the gyro, if that is all that is wrong
     misfits: dict[str, float]  # of each explanation, as a share of the turning
 
     @property
@@ -199,7 +200,9 @@ def _turning(samples: list[Sample], attitudes: dict[float, Quaternion | None]) -
     misfits = {
         name: np.linalg.norm(rates - measured) / size for name, rates in explanations.items()
     }
-    return _Turning(matrix, rotation, misfits) if misfits["any"] < MAX_MISFIT else None
+    # The noise is the camera's, so its rates are fitted to the gyro's and not the other way round.
+    gain = float(np.sum(measured * measured) / (np.sum(turned * measured) + 1e-12))
+    return _Turning(matrix, rotation, gain, misfits) if misfits["any"] < MAX_MISFIT else None
 
 
 class _Gravity:
@@ -252,8 +255,8 @@ def _gyro_or_mounting(turning: _Turning, gravity: _Gravity, quat_imu_camera: Flo
                 "the gyro is stuck: it shows none of the turning that the camera sees",
             )
         return "gyro_scale", (
-            f"the gyro's scale is wrong: it reads {scale:.3f} times the rate that the camera sees. "
-            f"Check its range in the driver; else {CALIBRATE}"
+            f"the gyro's scale is wrong: it reads {turning.scale:.2f} times the rate that the "
+            f"camera sees. Check its range in the driver; else {CALIBRATE}"
         )
     rows = np.round(turning.matrix, 2) + 0.0
     axes = (

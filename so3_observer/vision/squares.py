@@ -19,6 +19,7 @@ ACROSS = np.linspace(-1.0, 1.0, 9, dtype=np.float32)  # of the reach
 REACH = (1.5, 5.0)  # pixels; between these it is most of a bit
 MAX_WRONG_BITS = 2  # as in AprilTag 3
 MAX_LIGHT_BORDER = 0.15  # the share of the border's bits
+LEAST_MARGIN = 0.3  # of the contrast, on each side
 LEAST_CONTRAST = 12.0  # grey levels
 SHARPENING = 0.25  # of the Laplacian over the bits, against blur; as in AprilTag 3
 _NEXT, _PREVIOUS = [1, 2, 3, 0], [3, 0, 1, 2]
@@ -100,7 +101,11 @@ class CodeReader:
             shades[:, :-2, 1:-1] + shades[:, 2:, 1:-1] + shades[:, 1:-1, :-2] + shades[:, 1:-1, 2:]
         )
         dark = bits.reshape(count, -1) @ self._border
-        light = np.median(shades[:, [0, -1], 1:-1].reshape(count, -1), axis=1)
+        margins = np.concatenate(
+            [shades[:, [0, -1], 1:-1], shades[:, 1:-1, [0, -1]].swapaxes(1, 2)], 1
+        )
+        margins = margins.mean(axis=2)
+        light = 0.25 * margins.sum(axis=1)
         sharp = bits + SHARPENING * (4.0 * bits - around)
         is_light = sharp > (0.5 * (dark + light))[:, None, None]
         signs = (
@@ -109,6 +114,8 @@ class CodeReader:
         matches = signs @ self._codes
         best = matches.argmax(axis=1)
         good = matches[np.arange(count), best] >= signs.shape[1] - 2 * self._wrong_bits
+        # A side with no light margin is the picture's edge, or whatever hides the rest.
+        good &= margins.min(axis=1) - dark > LEAST_MARGIN * (light - dark)
         good &= is_light.reshape(count, -1) @ self._border <= MAX_LIGHT_BORDER
         good &= (light - dark > LEAST_CONTRAST) & (np.abs(signs.sum(axis=1)) < signs.shape[1] - 2)
         good &= ((squares > -0.5) & (squares < np.subtract(grey.shape[::-1], 0.5))).all(axis=(1, 2))

@@ -78,7 +78,10 @@ class MarkerTracker:
             found = self._follow(grey)
         else:
             found, self._tracks = self._whole.detect(grey), []
-        found = [refine(grey, detection, self._cells) for detection in _distinct(found)]
+        if crowded:
+            found = self._crowd.polish(grey, self._crowd.polish(grey, _distinct(found)))
+        else:
+            found = [refine(grey, detection, self._cells) for detection in _distinct(found)]
         self._update_tracks(found)
         self._crowd.start_from(found)
         return found

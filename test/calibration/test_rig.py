@@ -112,7 +112,7 @@ def test_hard_and_soft_iron(bag_of):
         np.array([[1.1, 0.05, 0.0], [0.05, 0.95, -0.03], [0.0, -0.03, 0.95]]),
         np.array([2e-5, -1e-5, 3e-5]),
     )
-    sensors, events = recording(
+    _, events = recording(
         room=True, motion=3.0, magnetometer=True, gyro_bias=(0.003, 0.002, -0.002), duration=40.0
     )
     events = change(

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import recordings
+from recordings import alignment
 from simulated import change, drop, recording
 
 from so3_observer.geometry import batch, so3
@@ -19,18 +20,6 @@ ROOM = {
 }
 SENSORS, EVENTS = recording(**ROOM, mocap=False)
 TRUE = SENSORS.scene.marker_map()
-
-
-def alignment(found, true):
-    """Return the rigid motion from one map to the other, and the RMS distance that it leaves."""
-    ours, theirs = (np.array([markers[id_].position for id_ in found]) for markers in (found, true))
-    rotation = batch.nearest_rotation((theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0)))
-    shift = np.mean(theirs - ours @ rotation.T, axis=0)
-    return (
-        rotation,
-        shift,
-        np.sqrt(np.mean(np.sum((ours @ rotation.T + shift - theirs) ** 2, axis=1))),
-    )
 
 
 def tilt(rotation):

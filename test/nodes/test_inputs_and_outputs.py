@@ -1,6 +1,6 @@
 """Each kind of input, and the outputs for the rest of a robot, over real DDS."""
 
-import signal
+import sys
 import time
 from importlib.util import find_spec
 
@@ -186,17 +186,22 @@ def test_pose_odometry_and_the_odom_correction_without_a_mocap(probe, processes,
     assert so3.angle_between(references.vectors[3], offset) < 0.02
 
 
+ON_A_SLOW_COMPUTER = """
+import sys, time
+from so3_observer.nodes.main import run
+from so3_observer.stages.observer_stage import ObserverStage as Stage
+Stage.add_imu = lambda self, sample, add=Stage.add_imu: time.sleep(0.003) or add(self, sample)
+sys.exit(run("observer"))
+"""
+
+
 def test_an_observer_that_falls_behind_says_so_and_stays_right(probe, processes):
     sensors, events = recording(duration=8.0)
     attitudes = probe.listen(QuaternionStamped, "attitude")
-    nodes = {name: processes.node(name) for name in CORE}
+    processes.node("gravity,reference")
+    processes.run([sys.executable, "-c", ON_A_SLOW_COMPUTER])
     probe.connect()
-    probe.play(events[:200])
-    nodes["observer"].send_signal(signal.SIGSTOP)
-    probe.play(events[200:600], 1.0)
-    probe.play(events[600:1400], 4.0)
-    nodes["observer"].send_signal(signal.SIGCONT)
-    probe.play(events[1400:], 4.0)
+    probe.play(events, 5.0)
     probe.await_stamp("attitude", last_imu_stamp(events))
     status = probe.status("/observer")
     assert [key for key in status if key.startswith("problem")] == ["problem: overloaded"]

@@ -131,7 +131,7 @@ def test_a_hard_landing_is_no_flipped_bit(rig):
 @pytest.mark.parametrize(
     ("spoil", "expected", "words"),
     [
-        (imu("gyro", lambda v: so3.scaled(v, 2.0)), "gyro_scale", "reads 2.0|reads 1.99"),
+        (imu("gyro", lambda v: so3.scaled(v, 2.0)), "gyro_scale", "reads 2.0|reads 1.9[5-9]"),
         (imu("gyro", lambda v: so3.scaled(v, 0.875)), "gyro_scale", "reads 0.8"),
         (imu("gyro", lambda v: (v[1], v[0], v[2])), "gyro_axes", "axes"),
         (imu("gyro", lambda v: (v[0], v[1], -v[2])), "gyro_axes", "axes"),

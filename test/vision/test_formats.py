@@ -127,8 +127,10 @@ FILES = {
         <image_height>480</image_height><camera_matrix type_id="opencv-matrix"><data>{K}</data>
         </camera_matrix><distortion_coefficients type_id="opencv-nd-matrix"><sizes>5</sizes>
         <data>{D}</data></distortion_coefficients></opencv_storage>""",
-    "nd-matrix": f"%YAML 1.2\n---\nK: !!opencv-matrix\n  data: {K.split()}\nD: !!opencv-nd-matrix\n  sizes: [5]\n  data: {D.split()}",
-    "ini": f"# oST\n[image]\nwidth\n640\nheight\n480\n[left]\ncamera matrix\n{K}\n\ndistortion\n{D}\n",
+    "nd-matrix": f"%YAML 1.2\n---\nK: !!opencv-matrix\n  data: {K.split()}\n"
+    f"D: !!opencv-nd-matrix\n  sizes: [5]\n  data: {D.split()}",
+    "ini": f"# oST\n[image]\nwidth\n640\nheight\n480\n[left]\n"
+    f"camera matrix\n{K}\n\ndistortion\n{D}\n",
     "VINS": "%YAML:1.0\nmodel_type: PINHOLE\nimage_width: 640\nimage_height: 480\n"
     "distortion_parameters: {k1: -0.2, k2: 0.05, p1: 0, p2: 0}\n"
     "projection_parameters: {fx: 500, fy: 510, cx: 320, cy: 240}",
