@@ -1,4 +1,4 @@
-"""Marker detection on one thread: in rendered 1080p sequences, or with --real in a drone's pictures.
+"""Marker detection on one thread: in rendered 1080p sequences, or in a drone's pictures.
 
 The rendered images have markers on clutter, through a distorting lens, with blur and noise.
 """
@@ -68,7 +68,7 @@ def measure(frames: int, **options: float) -> str:
 
 
 def real(bags: Path) -> None:
-    """The tags lie on a flat floor, so one homography shows the corners' noise, and any false id."""
+    """The floor is flat, so one homography shows the corners' noise, and any false id."""
     import pyapriltags
 
     with Bag(bags / "umd-slow-circle") as bag:

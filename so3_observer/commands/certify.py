@@ -14,7 +14,6 @@ from ..errors import InputError
 from ..files import write_text
 from ..geometry import so3
 from ..paper.certificate import REACH, GeometryLog, judge
-from ..paper.law import Direction
 from ..paper.theorem import Geometry, Theorem
 from ..parameters.parameter_files import format_parameters, read_parameters
 from ..parameters.stage_settings import SPECS, ObserverSettings, select
@@ -97,7 +96,7 @@ def geometry_of_path(
             offsets = [so3.subtract(marker.position, position) for marker in markers.values()]
             if min(map(so3.norm, offsets)) < MIN_DISTANCE:
                 raise InputError(f"{path} runs into a marker at {time:.2f} s")
-            terms: list[Direction] = list(zip([*map(so3.unit, offsets), down], weights))
+            terms: list[tuple[so3.Floats, float]] = list(zip([*map(so3.unit, offsets), down], weights))
             log.add(time, set(markers), terms.copy)
     log.period = 0.0  # The camera's rate is not known here.
     return log

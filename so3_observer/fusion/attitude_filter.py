@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..geometry.so3 import Floats
 from .core import Filter
-from .sources.markers import Image, MarkerView
+from .sources.comparison import Image, MarkerView
 
 
 class Sighting(NamedTuple):

@@ -20,14 +20,14 @@ from .inertial_state import InertialState
 from .lock import MARKER_TIMEOUT, MAX_TRUSTED_HEADING_SIGMA, Event, Lock, State
 from .marker_fusion import RESTART_BIAS_VARIANCE, MarkerFusion
 from .sources import gravity_gate
+from .sources.comparison import (
+    Image,
+    MarkerView,
+)
 from .sources.gravity import MAX_RAW_STEP, GravitySource
 from .sources.gravity_smoothing import STEP, Smoothed
 from .sources.magnetometer import LASTING_SIGMA, MagnetometerSource
 from .sources.marker_gate import SightingGate
-from .sources.markers import (
-    Image,
-    MarkerView,
-)
 from .sources.position import MAX_LINEAR_POSITION_SIGMA, Fix, PositionSource
 from .sources.rest import RestSource
 from .state import ROUGH_VARIANCE, UNKNOWN_ANGLE, AttitudeState
@@ -89,7 +89,7 @@ class Filter:
     @property
     def quat_xyzw(self) -> Quaternion:
         """The attitude, IMU frame to world."""
-        return so3.multiply(self._state.present.quat_world_gyro, self._strapdown.quats[-1])
+        return so3.multiply(self._state.present_frame, self._strapdown.quats[-1])
 
     @property
     def bias(self) -> Floats:
@@ -155,7 +155,7 @@ class Filter:
 
     def quat_at(self, time: float) -> Quaternion:
         """Return the attitude at a recent time, carried back from the present by the gyro."""
-        return so3.multiply(self._state.present.quat_world_gyro, self._strapdown.quat_at(time))
+        return so3.multiply(self._state.present_frame, self._strapdown.quat_at(time))
 
     def raw_means(self, start: float, end: float) -> tuple[Floats | None, Floats | None]:
         """Return the gyro's mean reading over a recent span, and the specific force at its end."""
@@ -284,12 +284,15 @@ class Filter:
         """Take the markers of one image, no newer than the gyro; return those that were used."""
         if not (image.views and -inf < self._strapdown.times[0] <= image.time):
             return []
-        fixes = self._positions.recent
+        fixes, was_locked = self._positions.recent, self.lock.state is State.LOCKED
         fix = fixes[-1] if fixes and abs(fixes[-1].time - image.time) < MARKER_TIMEOUT else None
         used = self._markers.update(self._state, image, self._gravity, self._gain, fix)
         if used:
             self._held_time = max(self._held_time, image.time)
-        self._publish()
+        if was_locked and self.lock.state is State.LOCKED and not self.estimates_position:
+            self._state.refresh_attitude()  # The covariance is steady, and waits for the next step.
+        else:
+            self._publish()
         return used
 
     def _record(self, name: str, unit: str = "rad") -> SourceRecord:

@@ -8,7 +8,7 @@ from ..geometry.so3 import Floats, Vector
 from ..parameters.filter_settings import FilterSettings
 from .core import Filter
 from .evidence import POSITION
-from .sources.markers import Image, MarkerView
+from .sources.comparison import Image, MarkerView
 
 
 class InertialFilter(Filter):

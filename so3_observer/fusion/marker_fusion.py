@@ -11,16 +11,10 @@ from .evidence import ATTITUDE, BIAS, HEADING, POSITION, VELOCITY, SourceRecord
 from .gains import RICCATI, Gain
 from .inertial_state import UNKNOWN_SPEED, InertialState
 from .lock import Agreement, Event, Lock, Rival, State
+from .sources.comparison import Comparison, Image, MarkerView, compare
 from .sources.gravity import GravitySource
 from .sources.marker_gate import MarkerRecord, SightingGate
-from .sources.markers import (
-    MAX_FITTING_ERROR,
-    Comparison,
-    Image,
-    MarkerSource,
-    MarkerView,
-    shows_heading,
-)
+from .sources.markers import MAX_FITTING_ERROR, MarkerSource
 from .sources.position import Fix
 from .starting import MAX_HEADING_SIGMA, AttitudeFinder, PoseFinder, Start, tilt_prior
 from .state import UNKNOWN_ANGLE, AttitudeState
@@ -73,17 +67,17 @@ class MarkerFusion:
         state.advance(time)
         comparison = None
         if lock.in_world and (not isinstance(state, InertialState) or state.placed):
-            comparison = Comparison(state, image, time)
+            comparison = compare(state, image, time)
             source.judge(comparison, settings, settled=lock.state is State.LOCKED)
             if not any(comparison.passed) and self._allow_for_surprise(state, comparison):
-                comparison = Comparison(state, image, time)
+                comparison = compare(state, image, time)
                 source.judge(comparison, settings, learn=False)
         if not isinstance(state, InertialState):
             self._attitudes.add(image, strapdown.quat_at(time))
         fitting = comparison.fitting if comparison else 0
         searching = lock.contest(image.time, len(views), fitting)
         if searching and (started := self._search(state, image, time, comparison, gravity, fix)):
-            comparison = Comparison(state, started, time)
+            comparison = compare(state, started, time)
             source.judge(comparison, settings, learn=False)
             state.correct(source.evidence(comparison, settings), RICCATI)
         elif comparison is None:
@@ -100,7 +94,7 @@ class MarkerFusion:
         variances = state.covariance.diagonal().tolist()
         sigmas = abs(variances[HEADING]) ** 0.5, abs(max(variances[BIAS])) ** 0.5
         lock.note(
-            time, Agreement(len(views), comparison.fitting, shows_heading(comparison), *sigmas)
+            time, Agreement(len(views), comparison.fitting, comparison.shows_heading(), *sigmas)
         )
         gravity.gate.level |= comparison.fitting > 0
         self.used += any(comparison.passed)
@@ -115,7 +109,7 @@ class MarkerFusion:
         """
         if self._lock.state is State.LOCKED and not comparison.inertial:
             return False
-        views, distances = comparison.image.views, comparison.terms.distances.tolist()
+        views, distances = comparison.image.views, comparison.distances
         misses = [
             (error, distance)
             for view, error, distance in zip(views, comparison.errors, distances)

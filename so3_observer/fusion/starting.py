@@ -16,8 +16,8 @@ from ..geometry.resection import Candidate, Prior, resect
 from ..geometry.so3 import Floats, Quaternion
 from .evidence import Moment
 from .lock import MARKER_TIMEOUT
+from .sources.comparison import Image, MarkerView
 from .sources.marker_gate import SightingGate
-from .sources.markers import Image, MarkerView
 from .state import UNKNOWN_ANGLE, AttitudeState
 
 MAX_HEADING_SIGMA = radians(20.0)  # a start that is less certain is beyond a linear correction
@@ -74,7 +74,7 @@ class AttitudeFinder:
         pairs: dict[int, list[Pair]] = {}
         for image, quat_gyro_imu in self._images:
             if abs(time - image.time) <= MARKER_TIMEOUT * trusted:
-                quat = so3.multiply(state.present.quat_world_gyro, quat_gyro_imu)
+                quat = so3.multiply(state.present_frame, quat_gyro_imu)
                 for view in image.views:
                     pairs[view.id] = [(a, so3.rotate(quat, b)) for a, b in _directions(view)]
         return pairs

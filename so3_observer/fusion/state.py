@@ -78,6 +78,11 @@ class AttitudeState:
         self.present, self.present_covariance = self._predict(
             strapdown.times[-1], strapdown.integrals_now()
         )
+        self.present_frame = self.present.quat_world_gyro
+
+    def refresh_attitude(self) -> None:
+        """Carry only `present_frame`, which is R_world_gyro, to the newest IMU sample."""
+        self.present_frame = self.frame_at(self.strapdown.integrals_now())
 
     def correct(self, evidence: Evidence, gain: Gain) -> None:
         """Joseph's form holds for any gain: P <- (I - L S H) P (I - L S H)^T + L S L^T."""

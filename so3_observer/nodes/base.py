@@ -33,7 +33,7 @@ except ImportError:  # Humble
 
 DEPTH = 2000  # two seconds of a fast IMU
 MAX_BURST = 64  # leading messages between looks at the timers
-POLL_STEP = SECOND // 70  # of the leading input's stamps, between polls of the others
+POLL_STEP = SECOND // 42  # of the leading input's stamps, between polls of the others
 TYPE_PERIOD = 2.0  # s between looks at the types of the inputs
 IDLE_POLL = 0.05  # s between polls while the leading input is silent
 
@@ -54,11 +54,14 @@ class Timer:
 
 class BaseNode(Node):
     is_heavy = False  # whether its callbacks take long enough to delay another node's
+    pause = (
+        0.0  # s between turns, for a node whose output may wait: waking costs more than its work
+    )
     polls_first = False  # whether a leading message needs the other inputs up to its own time
 
     def __init__(self, name: str, group: type[Settings]) -> None:
         super().__init__(name)
-        self.finished = False
+        self.finished, self.caught_up = False, True
         self.leader: Input | None = None
         self.next_time = inf  # of the next timer, by time.monotonic
         self.stamp_ns = 0  # of the newest leading message
@@ -90,19 +93,21 @@ class BaseNode(Node):
             self._lead(leader, item, before_ns)
             if self.is_heavy:
                 break
-        now = time.monotonic()
+        now, self.caught_up = time.monotonic(), bool(emptied_ns)
         if emptied_ns and now - self._poll_time > IDLE_POLL:
             self._poll(emptied_ns)
         if now >= self.next_time:
             for timer in self._own_timers:
                 if now >= timer.due:
-                    timer.due = max(timer.due + timer.period, now)
+                    timer.due = _next_tick(now, timer.period)
                     timer.callback()
             self.next_time = min(timer.due for timer in self._own_timers)
 
     def every(self, period: float, callback: Callable[[], object]) -> None:
         """Call back by the steady clock, which runs on while a bag is paused."""
-        self._own_timers.append(Timer(period, callback, time.monotonic() + period))
+        self._own_timers.append(
+            Timer(period, callback, _next_tick(time.monotonic() + 0.5 * period, period))
+        )
         self.next_time = min(self.next_time, self._own_timers[-1].due)
 
     @property
@@ -183,7 +188,7 @@ class BaseNode(Node):
                 qos = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
                 latched.append(self.subscribe(type_, topic, handle, qos))
 
-        self.every(0.1, look)
+        self.every(0.2, look)
 
     def watch_type(self, topic: str, accepted: tuple[str, ...], health: Health) -> None:
         """Warn while a topic has only publishers of another type; DDS says nothing of that."""
@@ -245,6 +250,11 @@ class BaseNode(Node):
         if changes:
             self.retune()
         return SetParametersResult(successful=True)
+
+
+def _next_tick(after: float, period: float) -> float:
+    """Timers fall on whole multiples of their periods, so that they share their wake-ups."""
+    return (after // period + 1.0) * period + 1e-6
 
 
 @cache

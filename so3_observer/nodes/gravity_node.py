@@ -10,6 +10,10 @@ from ..stages.gravity_stage import GravityStage
 from .base import BaseNode
 from .diagnostics import Diagnostics
 
+# s. The observer smooths gravity over far longer. Only accelerations with a topic of their own also
+# carry its position forward, and those are not held back.
+BATCH_TIME = 0.025
+
 
 class GravityNode(BaseNode):
     def __init__(self) -> None:
@@ -17,6 +21,8 @@ class GravityNode(BaseNode):
         self._stage = GravityStage(self.settings)
         self._diagnostics = Diagnostics(self, self._stage, "imu")
         self._output = self.advertise(Vector3Stamped, "gravity_direction")
+        if self.settings.force_topic() == self.settings.imu_topic:
+            self.pause = BATCH_TIME
         self.subscribe(Imu, self.settings.force_topic(), self._on_imu, leads=True)
 
     def _on_imu(self, sample: ImuSample) -> None:

@@ -8,7 +8,7 @@ from rclpy.impl.implementation_singleton import rclpy_implementation
 
 from .base import BaseNode
 
-SERVICE_PERIOD = 0.1  # s between the executor's turns, which serve parameters and services
+SERVICE_PERIOD = 0.2  # s between the executor's turns, which serve parameters and services
 
 
 def spin(nodes: list[BaseNode], stopped: Callable[[], bool]) -> None:
@@ -18,10 +18,13 @@ def spin(nodes: list[BaseNode], stopped: Callable[[], bool]) -> None:
         executor.add_node(node)
     nodes[0].every(SERVICE_PERIOD, lambda: executor.spin_once(0.0))
     wait_set = rclpy_implementation.WaitSet(len(nodes), 0, 0, 0, 0, 0, nodes[0].context.handle)
+    pause = min(node.pause for node in nodes)
     try:
         while not stopped():
             timeout = min([node.next_time for node in nodes]) - time.monotonic()
-            if leaders := [node.leader for node in nodes if node.leader]:
+            if pause:
+                time.sleep(pause if all(node.caught_up for node in nodes) else 0.0)
+            elif leaders := [node.leader for node in nodes if node.leader]:
                 wait_set.clear_entities()
                 for leader in leaders:
                     wait_set.add_subscription(leader.subscription.handle)

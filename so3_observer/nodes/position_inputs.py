@@ -12,7 +12,7 @@ from ..sensors.messages import Transform
 from ..sensors.pose_messages import POSE_TYPES
 from .base import BaseNode, message_class, require_type
 
-LOOK_PERIOD = 0.25  # s
+LOOK_PERIOD = 0.2  # s
 
 
 class PositionInputs:

@@ -8,12 +8,12 @@ from ..sensors import cdr
 from ..sensors.messages import Directions, StampedVector, Transform, read_attitude, read_stamp
 from ..sensors.pose_messages import read_poses
 from ..stages.reference_stage import Output, ReferenceStage
-from .base import IDLE_POLL, BaseNode
+from .base import BaseNode
 from .diagnostics import Diagnostics
 from .ports import Input
 from .position_inputs import PositionInputs
 
-REVIEW_PERIOD = 0.25  # s
+REVIEW_PERIOD = 0.2  # s
 POSE_READERS = (cdr.read_pose, lambda message: read_poses(message)[0].transform)
 
 
@@ -40,7 +40,7 @@ class ReferenceNode(BaseNode):
         )
         self._attitudes: Input | None = None
         self._estimates: Input | None = None
-        self.every(IDLE_POLL, lambda: None)  # Waking polls the positions, with or without images.
+        self.every(REVIEW_PERIOD / 2, lambda: None)  # Waking polls the positions, if no image does.
         self.every(REVIEW_PERIOD, self._review_subscriptions)
 
     def _on_sightings(self, sightings: Directions) -> None:

@@ -6,7 +6,7 @@ from math import degrees, inf, radians
 from ..fusion.core import Filter
 from ..fusion.lock import State
 from ..fusion.marker_fusion import MAX_CAMERAS
-from ..fusion.sources.markers import Image, MarkerView
+from ..fusion.sources.comparison import Image, MarkerView
 from ..geometry import so3
 from ..geometry.so3 import Floats
 from ..paper.certificate import GeometryLog
@@ -105,7 +105,7 @@ class ImagePath:
             self._log_geometry(time, used)
         if len(used) < len(views) and filter_.lock.trusted:
             self._report_outliers(views, used)
-        if len(used) < len(views) or not filter_.lock.trusted or self._strained():
+        if 2 * len(used) <= len(views) or not filter_.lock.trusted or self._strained():
             self._troubled_time = time
         self._diagnose(self.image, quat)
 

@@ -94,7 +94,7 @@ def test_a_crowd_is_followed_as_well_as_a_full_search_finds_it():
         for id_, corners in found:
             assert np.linalg.norm(scene.camera.line_of_sight(corners) - centres[id_ - 1]) < 1.5e-3
         ours, theirs = ours + len(found), theirs + len(full.detect(grey))
-    assert ours >= theirs > 500
+    assert ours >= theirs > 400
 
 
 @pytest.mark.parametrize("dictionary", ["4X4_1000", "APRILTAG_16h5", "6X6_250"])

@@ -70,7 +70,7 @@ class GravitySource:
         """Take in the samples since the last step; return whether there is a new pair."""
         smoother, now = self.smoother, state.strapdown.times[-1]
         self.kind, self.term, jumps = "none", None, smoother.jumps
-        if not smoother.step(state.strapdown, state.present.quat_world_gyro):
+        if not smoother.step(state.strapdown, state.present_frame):
             return False
         self._events["position_jump"] += smoother.jumps - jumps
         pair = self._plain = smoother.plain()
