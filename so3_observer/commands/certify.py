@@ -96,7 +96,9 @@ def geometry_of_path(
             offsets = [so3.subtract(marker.position, position) for marker in markers.values()]
             if min(map(so3.norm, offsets)) < MIN_DISTANCE:
                 raise InputError(f"{path} runs into a marker at {time:.2f} s")
-            terms: list[tuple[so3.Floats, float]] = list(zip([*map(so3.unit, offsets), down], weights))
+            terms: list[tuple[so3.Floats, float]] = list(
+                zip([*map(so3.unit, offsets), down], weights)
+            )
             log.add(time, set(markers), terms.copy)
     log.period = 0.0  # The camera's rate is not known here.
     return log

@@ -7,22 +7,20 @@ from typing import NamedTuple
 from .so3 import Floats
 
 LEAST_RADIUS = 0.8  # m
+CAPTION_HEIGHT = 1.2  # radii: above the scene from any side, and still in view
 RADIUS_OF_UNIT = 1.5  # m; in a scene of this radius, shapes have their plain sizes
 
 
 class SceneView(NamedTuple):
     centre: Floats
     radius: float
-    top: float
 
     @classmethod
     def around(cls, points: Sequence[Floats]) -> "SceneView":
         axes = list(zip(*points or [(0.0, 0.0, 0.0)]))
         low, high = [min(axis) for axis in axes], [max(axis) for axis in axes]
         centre = [0.5 * (a + b) for a, b in zip(low, high)]
-        return cls(
-            centre, max(LEAST_RADIUS, *(dist(centre, p) for p in points or [centre])), high[2]
-        )
+        return cls(centre, max(LEAST_RADIUS, *(dist(centre, p) for p in points or [centre])))
 
     @property
     def unit(self) -> float:
@@ -31,4 +29,4 @@ class SceneView(NamedTuple):
 
     @property
     def caption(self) -> Floats:
-        return (*self.centre[:2], self.top + 0.45 * self.radius)
+        return (*self.centre[:2], self.centre[2] + CAPTION_HEIGHT * self.radius)

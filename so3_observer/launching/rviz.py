@@ -28,6 +28,8 @@ def rviz_config(
         view = SceneView.around(points)
         x, y, z = view.centre
         z = max(z + 0.15 * view.radius, min(p[2] for p in points) + ABOVE_A_FLOOR * view.radius)
+        grid = next(item for item in manager["Displays"] if item["Name"] == "Grid")
+        grid["Offset"] = {"X": round(x), "Y": round(y), "Z": 0}
         manager["Views"]["Current"] |= {
             "Distance": round(DISTANCE * view.radius, 2),
             "Focal Point": {"X": round(x, 2), "Y": round(y, 2), "Z": round(z, 2)},

@@ -32,6 +32,7 @@ except ImportError:  # Humble
     from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks
 
 DEPTH = 2000  # two seconds of a fast IMU
+MAX_LAG = SECOND * 4 // 10
 MAX_BURST = 64  # leading messages between looks at the timers
 POLL_STEP = SECOND // 42  # of the leading input's stamps, between polls of the others
 TYPE_PERIOD = 2.0  # s between looks at the types of the inputs
@@ -66,7 +67,8 @@ class BaseNode(Node):
         self.next_time = inf  # of the next timer, by time.monotonic
         self.stamp_ns = 0  # of the newest leading message
         self.jump_time = -inf  # when those stamps last jumped, as at a seek
-        self.worst_lag_ns = 0  # that a leading message has waited; its reader resets it
+        self.is_behind = False  # whether the newest leading message had waited for over MAX_LAG
+        self.worst_lag_ns = 0  # of such messages; its reader resets it
         self._group = _NotByTheExecutor()
         self._polled: list[Input] = []
         self._own_timers: list[Timer] = []
@@ -118,7 +120,7 @@ class BaseNode(Node):
         """Return ROS time. /clock is read only here, since little depends on it."""
         if self.on_simulated_time:
             for subscription in self.subscriptions:
-                if subscription.topic_name.endswith("/clock"):
+                if subscription.msg_type.__name__ == "Clock":
                     Input(subscription, subscription.callback).catch_up(2**63, 0)
         return self.get_clock().now().nanoseconds
 
@@ -222,8 +224,10 @@ class BaseNode(Node):
         if self.stamp_ns and not -SECOND // 2 < stamp_ns - self.stamp_ns < 2 * SECOND:
             self.jump_time = time.monotonic()
         self.stamp_ns = stamp_ns
-        if now_ns - leader.received_ns > self.worst_lag_ns:
-            self.worst_lag_ns = now_ns - leader.received_ns
+        lag_ns = now_ns - leader.received_ns
+        self.is_behind = lag_ns > MAX_LAG
+        if self.is_behind:
+            self.worst_lag_ns = max(self.worst_lag_ns, lag_ns)
         if self.polls_first:
             self._poll(leader.received_ns)
         leader.handle(item)

@@ -12,12 +12,12 @@ from .base import BaseNode
 PERIOD = 1.0  # s
 LOG_PERIOD = 10.0  # s between lines on one cause
 RECENT = 5.0  # s for which a problem keeps the status at WARN
-PATIENCE = 3.0  # s of waiting before it is logged; the inputs of a launch do not start together
-MAX_LAG = SECOND // 2  # that a message may wait for the node
+PATIENCE = 6.0  # s of waiting before it is logged; the inputs of a launch do not start together
 JUMP_TIME = 2.5  # s after a seek or a loop in which the inputs are expected to be out of step
 OUT_OF_STEP = (
     *("imu_time_jump", "imu_gap", "camera_clock", "mocap_clock", "magnetometer_clock"),
     *("position_missing", "position_gap", "position_too_new", "position_jump"),
+    "gravity_outlier",
 )
 
 
@@ -57,7 +57,7 @@ class Diagnostics:
         if paused or not waiting:
             self._content_time = now
         if paused:
-            complaints = [f"paused: /clock stands still; waiting for {waiting or 'it'}"]
+            complaints = ["paused: /clock stands still"]
         elif waiting:
             complaints.insert(0, f"waiting for {waiting}")
             if now - self._content_time > PATIENCE:
@@ -76,13 +76,14 @@ class Diagnostics:
     def _complaints(self, now: float) -> list[str]:
         node, health = self._node, self._stage.health
         lag_ns, node.worst_lag_ns = node.worst_lag_ns, 0
-        if lag_ns > MAX_LAG:
+        if lag_ns:
             health.warn(
                 "overloaded",
-                f"this node is overloaded: its inputs waited {lag_ns / SECOND:.1f} s, so its "
-                "output is as late. Lower the rate, or free a core",
+                f"this node is overloaded: its inputs waited {lag_ns / SECOND:.1f} s, and its "
+                "output is late and thinned. Lower the rate, or free a core",
             )
-        if node.on_simulated_time and now - node.jump_time < JUMP_TIME:
+        # Its own queues overflow when a node is behind, and that is no fault of the sensors.
+        if lag_ns or (node.on_simulated_time and now - node.jump_time < JUMP_TIME):
             for cause in health.problems.keys() & OUT_OF_STEP:
                 if cause in self._seen:
                     health.problems[cause].count = self._seen[cause][0]

@@ -104,8 +104,8 @@ class Drawing:
             rays("estimate", 0.022, axes(quat, 0.25), RED, GREEN, BLUE),
             rays("mocap", 0.007, axes(truth, 0.38), RED, GREEN, BLUE),
             rays("bias", 0.01, [so3.rotate(quat, estimate.bias)], MAGENTA),
-            rays("reference rays", 0.004, references, CYAN),
-            rays("measured rays", 0.004, measurements, ORANGE),
+            rays("reference rays", 0.003, references, CYAN),
+            rays("measured rays", 0.006, measurements, ORANGE),
             trail._replace(points=[*path] or [origin])
             if path
             else trail._replace(action=Marker.DELETE),

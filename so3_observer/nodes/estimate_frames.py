@@ -15,6 +15,7 @@ from ..stages.robot_pose import RobotPose
 from .base import BaseNode
 
 MEMORY = 8192  # of our own messages, to tell their echo from another publisher's
+STALE_TIME = 0.5  # s
 SILENCE = 3.0  # s after which another publisher counts as gone
 
 
@@ -25,12 +26,13 @@ class EstimateFrames:
         self._frame = (settings.estimate_frame or default).strip("/")
         self._frames = [self._frame, f"{self._frame}_bias"][: 1 + settings.publish_bias_frame]
         self._odom = settings.odom_frame.lstrip("/")
-        self._stage, self._robot = stage, robot
+        self._node, self._stage, self._robot = node, stage, robot
         self._output = node.advertise(TFMessage, settings.tf_topic) if settings.tf_rate else None
         self._period_ns = 0.9 * SECOND / (settings.tf_rate or 1.0)
         self._sent: dict[tuple[int, float], None] = {}
         self._stamp_ns = 0
-        self._taken_until = 0.0
+        self._taken_until = self._stale_until = 0.0
+        self._clock_ns = 0
         self._position: Floats = so3.ZERO  # the last that was known
 
     def is_foreign(self, transforms: list[Transform], static: bool) -> bool:
@@ -50,7 +52,9 @@ class EstimateFrames:
         stamp_ns, world = estimate.stamp_ns, self._stage.positions.world
         if self._output is None or 0 <= stamp_ns - self._stamp_ns < self._period_ns:
             return
-        self._stamp_ns = stamp_ns
+        jumped, self._stamp_ns = not 0 <= stamp_ns - self._stamp_ns < SECOND, stamp_ns
+        if self._node.on_simulated_time and self._is_stale(jumped):
+            return
         if self._odom and (correction := self._robot.odom_correction(estimate)):
             odom = Transform(stamp_ns, world, self._odom, *self._in_own_axes(correction))
             self._output.send(cdr.write_transforms([odom]))
@@ -72,6 +76,20 @@ class EstimateFrames:
             if len(self._sent) > MEMORY:
                 self._sent = dict.fromkeys(list(self._sent)[MEMORY // 2 :])
             self._output.send(cdr.write_transforms(transforms))
+
+    def _is_stale(self, jumped: bool) -> bool:
+        """Return whether /clock has gone back, and the samples have yet to follow.
+
+        Listeners have just cleared their buffers. One late transform would make all after it look
+        old.
+        """
+        clock_ns, now = self._node.now_ns(), time.monotonic()
+        if jumped:
+            self._stale_until = 0.0
+        elif clock_ns < self._clock_ns:
+            self._stale_until = now + STALE_TIME
+        self._clock_ns = clock_ns
+        return now < self._stale_until
 
     def _in_own_axes(self, pose: Pose) -> Pose:
         """TF keeps the world's own axes, whichever of them is up."""

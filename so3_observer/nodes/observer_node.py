@@ -28,6 +28,7 @@ from .position_inputs import PositionInputs
 from .shapes import publish_shapes
 
 DRAW_PERIOD = 0.1  # s
+THINNING = 10
 SAVE_PERIOD = 10.0  # s
 SAVE_SIGMA = 0.01  # rad/s; a bias less certain than this is not worth keeping
 
@@ -73,7 +74,9 @@ class ObserverNode(BaseNode):
         super().close()
 
     def _on_imu(self, sample: ImuSample) -> None:
-        if estimate := self._stage.add_imu(self.with_arrival(sample)):
+        estimate = self._stage.add_imu(self.with_arrival(sample))
+        # Publishing is half the work, so a node that is behind catches up by leaving most out.
+        if estimate and not (self.is_behind and self._stage.health.counts["imu"] % THINNING):
             self._topics.publish(sample, estimate)
             self._frames.publish(estimate)
             self._diagnostics.note_stamp(estimate.stamp_ns)

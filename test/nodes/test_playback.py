@@ -29,7 +29,7 @@ def test_rates_pause_seek_and_loop(probe, processes):
     assert play(0, 10, 5.0) < 0.5
     assert play(10, 10.4, 0.2) < 0.5
     probe.await_nodes("/observer")
-    assert "waiting for more imu messages" in probe.status("/observer")["message"]  # paused
+    assert "paused" in probe.status("/observer")["message"]
     assert play(10.4, 11, 1.0) < 0.5
     assert play(17, 20, 3.0) < 0.5  # a seek forward
     assert play(0, 3, 3.0) < 0.5  # the loop
