@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..files import staging, write_text
 from ..parameters.definition import as_number
 from ..parameters.parameter_files import format_parameters, read_parameters
+from ..parameters.stage_settings import SPECS
 from ..reports.plots import map_figure
 from ..sensors.marker_map import SIZES, Marker, format_marker_map, read_marker_map
 from ..summary import Summary
@@ -80,6 +81,9 @@ def run(arguments: Namespace) -> None:
     summary.verdict = f"wrote {out} and {picture.name}: {summary.verdict}"
     if rig and rig_file:
         values = parameters | {"marker_map": str(out.resolve())}
+        for name in ("imu_topic", "acceleration_topic"):  # As the bag has them, for the launch.
+            if (topic := playback.parameters.get(name, "")).lstrip("/") != SPECS[name].default:
+                values[name] = topic
         write_text(rig_file, format_parameters(values, f"The rig of the {summary.title.lower()}."))
         summary.good &= not rig.undetermined
         summary.verdict += f"; and {rig_file}, {rig.verdict}"

@@ -91,12 +91,13 @@ class Diagnostics:
                     del health.problems[cause]
         for cause, problem in health.problems.items():
             text = f"{problem.text} [{cause}, {problem.count}x]"
+            if problem.count == self._seen.get(cause, (0, 0.0))[0]:
+                continue
             if cause not in ROUTINE:
                 self._log(cause, problem.count, text, now)
             elif cause not in self._seen:
                 node.get_logger().info(text)
-            if problem.count != self._seen.get(cause, (0, 0.0))[0]:
-                self._seen[cause] = (problem.count, now)
+            self._seen[cause] = (problem.count, now)
         return [
             problem.text
             for cause, problem in health.problems.items()

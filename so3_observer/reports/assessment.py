@@ -26,6 +26,7 @@ UPSTREAM_FIRST = (
     "camera_clock_drift", "acceleration_scale", "gyro_scale", "gyro_axes", "mounting_wrong",
 )  # fmt: skip
 DIAGNOSED = UPSTREAM_FIRST[-3:]  # Any fault before them can make these appear.
+NEW_RIG = {"frame_missing", "mounting_unknown"}  # One survey with --calibrate ends both.
 NOISY_SIGHTINGS = radians(0.5)
 POOR_FIT = (
     "the lines of sight fit poorly, by {:.1f} degrees. That may be the camera's mounting, a time "
@@ -53,7 +54,16 @@ class Assessment(NamedTuple):
 
 def assess(pipeline: Pipeline, heading_share: float, notes: list[str]) -> Assessment:
     problems, has_heading = pipeline.problems(), heading_share > 0.0
-    if causes := _ranked(pipeline):
+    causes = _ranked(pipeline)
+    if (
+        "unknown_marker" in problems
+        and not pipeline.positions.known_markers()
+        and set(causes) <= NEW_RIG
+    ):
+        return Assessment(
+            "", "no marker has a position: there is no marker_map, and none is on TF", has_heading
+        )
+    if causes:
         return Assessment(causes[0], problems[causes[0]].text, has_heading)
     noise = pipeline.observer.filter.gate.variance**0.5
     if pipeline.observer.health.counts["markers used"] and noise > NOISY_SIGHTINGS:

@@ -105,10 +105,10 @@ class ObserverStage:
         gyro = self._advance(stamp_ns, gyro, force)
         filter_ = self.filter
         time = filter_.time
-        if time - self._poll_time >= POLL_STEP:
-            self._follow_positions(time)
         if self.images.pairing.ready:
             self._apply_images()
+        if time - self._poll_time >= POLL_STEP:
+            self._follow_positions(time)
         if not filter_.lock.has_attitude:
             return None
         motion: tuple[Floats, Floats] | None

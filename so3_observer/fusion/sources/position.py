@@ -14,6 +14,7 @@ from ..state import ROUGH_VARIANCE
 
 GATE_SIGMAS = 4.0  # beyond it a position is weighed down; it is never shut out for good
 LEAST_SIGMA = 0.003  # m; lever arms and clocks are seldom better
+ROUGH_SIGMA = 0.03  # m; more than the IMU drifts in the 0.2 s by which the state may lag
 STEP = 0.045  # s; faster positions add little but work
 MAX_LINEAR_POSITION_SIGMA = 3.0  # m; a position less certain must be found afresh
 KEPT = 8  # fixes, from which a handover finds the velocity
@@ -46,7 +47,10 @@ class PositionSource:
         ):
             self.record.note(fix.time, "waiting for a heading")
             return False
-        state.advance(fix.time)
+        # Images from before this fix are still to come, and count for less behind the state. A
+        # rough fix loses nothing by being carried back to it instead.
+        if max(fix.variances) < ROUGH_SIGMA**2 or not state.placed:
+            state.advance(fix.time)
         if not state.placed:
             state.place(fix.position, fix.time, MAX_LINEAR_POSITION_SIGMA**2 + max(fix.variances))
         state.correct(self._evidence(state, fix), RICCATI)
