@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-import cv2
 import imufusion
 import numpy as np
 from recordings import ADDED_BIAS, GROUPS, SCENES, Result, events_of
 from vqf import VQF
 
+from so3_observer.calibration.single_poses import camera_pose
 from so3_observer.geometry import batch, poses, so3
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, MAGNETOMETER, TF_STATIC
 from so3_observer.stages.pipeline import Pipeline
@@ -61,7 +61,7 @@ def with_ahrs(filter_class: type, bags: Path, name: str) -> Result:
 
 
 def with_solve_pnp(bags: Path, name: str) -> Result:
-    """Solve each picture with four mapped points or more, and score it at its own stamp.
+    """Give each picture with four mapped points to OpenCV's solvePnP, and score it at its stamp.
 
     That spares it the latency, and the times between pictures, that the filters are scored on.
     """
@@ -80,20 +80,10 @@ def with_solve_pnp(bags: Path, name: str) -> Result:
             corners = id_ in data.corners and positions.corners(id_)
             points += corners or [positions.marker(id_, None)]
             rays += data.corners[id_] if corners else [data.vectors[id_]]
-        if len(points) >= 4 and (camera := _camera_pose(np.array(points), np.array(rays))):
+        if len(points) >= 4 and (camera := camera_pose(np.array(points), np.array(rays))):
             mount = mounting.pose(imu_frame, positions.name_camera(data), None)
-            solved[data.stamp_ns] = poses.compose(camera, poses.invert(mount))
+            solved[data.stamp_ns] = poses.compose(
+                (camera[1].tolist(), camera[0]), poses.invert(mount)
+            )
     points, quats = map(np.array, zip(*solved.values()))
     return Result(np.array(list(solved)), quats, None, points)
-
-
-def _camera_pose(points: np.ndarray, rays: np.ndarray) -> poses.Pose | None:
-    pixels, centre = np.ascontiguousarray(rays[:, :2] / rays[:, 2:]), points.mean(axis=0)
-    problem = (points - centre, pixels, np.eye(3), None)
-    try:
-        _, turn, shift = cv2.solvePnP(*problem, flags=cv2.SOLVEPNP_SQPNP)
-        turn, shift = cv2.solvePnPRefineLM(*problem, turn, shift)
-    except cv2.error:  # The points lie on one line.
-        return None
-    position, quat = poses.invert((shift.ravel().tolist(), so3.exp(turn.ravel().tolist())))
-    return so3.add(position, centre.tolist()), quat

@@ -90,7 +90,7 @@ def read_text(path: str | Path) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
     if len(data) > MAX_YAML_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_YAML_BYTES >> 20} MiB")
-    return data.decode(text_encoding(data), errors="replace")
+    return "\n".join(data.decode(text_encoding(data), errors="replace").splitlines())
 
 
 def read_yaml(path: str | Path) -> Any:

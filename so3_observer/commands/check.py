@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+from ..bags.decoding import FIELD_TYPE
 from ..bags.playback import Playback
 from ..bags.reader import Bag
 from ..reports.assessment import Assessment, assess, warnings_of
@@ -88,6 +89,8 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
         verdict = "gives tilt only" if count else "gives no estimate"
     facts = {"verdict": verdict} | ({"cause": found.text} if found.text else {})
     facts |= {topic: f"{role}: {timings[topic]}" for topic, role in playback.roles.items()}
+    for topic in set(playback.of_type(FIELD_TYPE)).difference(playback.roles):
+        facts[topic] = "magnetometer: not used, since use_magnetometer is off"
     facts |= {name: status[name] for name in SHOWN if name in status}
     for name, record in pipeline.observer.filter.sources.items():
         if record.used or record.rejected:

@@ -147,6 +147,7 @@ def test_the_printed_board_agrees_with_its_map(cli, tmp_path, monkeypatch):
         )
 
 
+@pytest.mark.recordings
 def test_the_real_board_from_60_degrees_and_30_ms_off(shared, monkeypatch):
     def late(bag, topics, original=Bag.messages):
         for topic, time_ns, message in original(bag, topics):

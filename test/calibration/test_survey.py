@@ -128,6 +128,7 @@ def test_centres_alone_are_refused(cli, bag_of, tmp_path):
     assert "no corners" in cli("survey", bag, "--size", 0.2, "--out", tmp_path / "map.yaml", code=1)
 
 
+@pytest.mark.recordings
 def test_the_real_floor_and_a_replay_on_it(shared, cli, tmp_path):
     bags, out = shared / "bags", tmp_path / "map.yaml"
     cli(
@@ -161,6 +162,7 @@ def test_the_real_floor_and_a_replay_on_it(shared, cli, tmp_path):
     assert surveyed < 1.2 * given
 
 
+@pytest.mark.recordings
 def test_the_real_board(shared, cli, tmp_path):
     bags, out = shared / "bags", tmp_path / "map.yaml"
     cli(

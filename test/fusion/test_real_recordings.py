@@ -12,6 +12,7 @@ from so3_observer.commands.calibrate import calibrate
 from so3_observer.geometry import so3
 from so3_observer.reports.assessment import HARMLESS
 
+pytestmark = pytest.mark.recordings
 REAL = GROUPS["real"]
 
 

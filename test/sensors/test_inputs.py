@@ -74,6 +74,12 @@ def test_the_magnetometer_and_two_cameras_in_replay(replay):
     assert score < 0.3 and "/imu/mag" in printed and "warning" not in printed
 
 
+def test_check_points_out_a_magnetometer_that_is_not_used(cli, bag_of):
+    assert "use_magnetometer is off" in cli(
+        "check", bag_of(recording(magnetometer=True, duration=3.0)[1])
+    )
+
+
 def test_a_stated_covariance_is_believed(replay):
     def floating(event):
         if event.topic != TF:

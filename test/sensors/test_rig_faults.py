@@ -71,6 +71,17 @@ def test_a_stuck_sensor_is_named_and_outlived(spoil, expected, mocap, rig):
     assert expected != "camera_frozen" or run.worst() < 2.0
 
 
+def test_a_stuck_position_is_named_and_the_markers_carry_on(rig):
+    first = []
+
+    def repeat(body):
+        first.append(body)
+        return first[0]._replace(stamp_ns=body.stamp_ns)
+
+    run = rig(lambda events: change_body(events, "rig", repeat, 6.0))
+    assert cause(run) == "position_stuck" and run.worst(5) < 2.0
+
+
 def test_a_stuck_magnetometer(rig):
     run = rig(
         stuck(MAGNETOMETER, "vector"), scene=LIVELY | {"magnetometer": True}, use_magnetometer=True
