@@ -42,6 +42,7 @@ class Evidence(NamedTuple):
     law_scale: float = 0.0  # turns those weights into the paper's w_i; 0 outside the law
     interval: float = 0.0  # s that the measurement stands for, in the paper's law
     moves: str = "all"  # or "tilt" or "heading": what a correction may change
+    noise_share: float = 1.0  # of N, that the residuals really show
 
 
 @dataclass

@@ -13,7 +13,7 @@ from ..geometry import so3
 from ..geometry.batch import Array
 from ..geometry.so3 import Floats, Quaternion
 from .evidence import ATTITUDE, BIAS, HEADING, Evidence, Moment
-from .gains import Gain
+from .gains import RICCATI, Gain
 from .strapdown import RATE_NOISE, Integrals, Strapdown, between, bias_turn
 
 UNKNOWN_ANGLE = pi * pi / 3.0  # rad^2; the variance of an angle that could be anything
@@ -92,7 +92,10 @@ class AttitudeState:
             matrix = self._restricted(matrix, evidence.moves)
         response = matrix.dot(evidence.information)
         remaining = self._identity - response.dot(observation)
-        self.covariance = remaining.dot(self.covariance).dot(remaining.T) + response.dot(matrix.T)
+        noise = response.dot(matrix.T)
+        if gain is not RICCATI:  # A gain that owes nothing to the covariance needs no margin in it.
+            noise *= evidence.noise_share
+        self.covariance = remaining.dot(self.covariance).dot(remaining.T) + noise
         self._remove(matrix.dot(evidence.gradient).tolist())
 
     def follow_vertical(self, dt: float) -> None:

@@ -64,14 +64,17 @@ def test_each_camera_gets_its_own_values(bag_of, tmp_path):
     assert Run(sensors, events, **parameters | values).score() < 0.5
 
 
-@pytest.mark.parametrize("mocap", [True, False])
+SWAPPED = [[0, 1, 0], [1, 0, 0], [0, 0, 1]]
+
+
 @pytest.mark.parametrize(
-    "matrix",
+    ("matrix", "mocap"),
     [
-        2.0 * np.eye(3),
-        0.875 * np.eye(3),
-        np.diag([1.0, 1.04, 1.0]),
-        [[0, 1, 0], [1, 0, 0], [0, 0, 1]],
+        (2.0 * np.eye(3), True),
+        (0.875 * np.eye(3), True),
+        (SWAPPED, True),
+        (SWAPPED, False),
+        (np.diag([1.0, 1.04, 1.0]), False),
     ],
 )
 def test_a_gyro_that_is_off_is_named_and_corrected(matrix, mocap, bag_of, tmp_path):

@@ -22,6 +22,12 @@ MAX_RAW_STEP = 0.25  # s; an unsmoothed sample stands for no longer than this
 LEAST_REFERENCE = 0.1  # g; in free fall there is no direction
 MAX_LENGTH_RATIO = 2.0  # between the measured vector and its reference; more is a wrong unit
 
+# The noise density that the residuals show is their mean square on one axis times how long they
+# last.
+ERROR_TIME = 6.0  # s; twice the time over which the smoothing makes two errors alike
+ERROR_MEMORY = 2.0  # s over which the mean square is taken
+FIRST_ERROR = 0.01  # rad, until it is measured
+
 # The belief in a modest speed measures the velocity as zero, with a noise density that grows with
 # its *sway*: its mean square about its own recent mean.
 LEAST_SPEED_NOISE = 1e-3  # (m/s)^2 s
@@ -57,6 +63,7 @@ class GravitySource:
         self._raw_time = inf
         self._mean_velocity = np.zeros(3)
         self._sway = FIRST_SWAY
+        self._mean_square = FIRST_ERROR**2  # of the pairs' errors
 
     def raw(self, state: AttitudeState, time: float, down_imu: Floats) -> float:
         """Make one sample the pair, as the paper does; return how long it stands for."""
@@ -112,7 +119,9 @@ class GravitySource:
         law_scale = settings.gravity_weight * settings.gravity_noise**2 / dt
         self._note_use(state, pair)
         self.term = (pair.reference, law_scale * dt / density)
-        return Evidence(moment, ATTITUDE, values[:3], values[3], law_scale, dt, moves)
+        self._mean_square += (self.gate.error**2 - self._mean_square) * min(dt / ERROR_MEMORY, 1.0)
+        share = min(0.5 * self._mean_square * ERROR_TIME / density, 1.0)
+        return Evidence(moment, ATTITUDE, values[:3], values[3], law_scale, dt, moves, share)
 
     def modest_speed(self, state: InertialState, dt: float) -> Evidence:
         """A tilt error makes the velocity run away, so a speed that stays modest holds the tilt.
