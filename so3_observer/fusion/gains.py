@@ -7,7 +7,7 @@ import numpy as np
 from ..geometry import so3
 from ..geometry.batch import Array
 from ..paper.law import implicit_step
-from .evidence import BIAS, Evidence
+from .evidence import ATTITUDE, BIAS, Evidence
 
 
 class Gain(Protocol):
@@ -33,16 +33,44 @@ class ConstantGain:
 
     def matrix(self, evidence: Evidence, observation: Array, covariance: Array) -> Array:
         scale = evidence.law_scale
-        (xx, xy, xz), (_, yy, yz), (_, _, zz) = (scale * evidence.information).tolist()
+        (xx, xy, xz), (_, yy, yz), (_, _, zz) = evidence.information.tolist()
+        slope = (scale * xx, scale * xy, scale * xz, scale * yy, scale * yz, scale * zz)
         (xx, xy, xz, yy, yz, zz), attitude_gain, bias_gain = implicit_step(
-            (xx, xy, xz, yy, yz, zz), self._k_r, self._k_gamma, evidence.interval
+            slope, self._k_r, self._k_gamma, evidence.interval
         )
-        x, y, z = so3.matrix(evidence.moment.quat_xyzw)
-        damping, R = np.array((xx, xy, xz, xy, yy, yz, xz, yz, zz, *x, *y, *z)).reshape(2, 3, 3)
-        to_bias = R.T.dot(damping) * (-bias_gain * scale)
-        # A bias that was wrong then has gone on turning the estimate since.
-        to_attitude = (attitude_gain * scale) * damping - observation[:, BIAS].dot(to_bias)
-        return np.concatenate((to_attitude, to_bias))
+        # Before the damping: a turn about the world's axes, and a move of the bias in the IMU's.
+        turn, move = attitude_gain * scale, -bias_gain * scale
+        x, y, z = so3.matrix(so3.inverse(evidence.moment.quat_xyzw))
+        to_bias = [move * value for value in x + y + z]
+        rows = np.array(
+            (
+                xx,
+                xy,
+                xz,
+                xy,
+                yy,
+                yz,
+                xz,
+                yz,
+                zz,
+                turn,
+                0.0,
+                0.0,
+                0.0,
+                turn,
+                0.0,
+                0.0,
+                0.0,
+                turn,
+                *to_bias,
+            )
+        ).reshape(9, 3)
+        gain = rows[3:].dot(rows[:3])
+        if (
+            evidence.moment.turn_variance
+        ):  # A bias that was wrong then has turned the estimate since.
+            gain[ATTITUDE] -= observation[:, BIAS].dot(gain[BIAS])
+        return gain
 
 
 RICCATI = RiccatiGain()

@@ -5,7 +5,7 @@ overhead is ten times the arithmetic. `batch` has the array forms.
 """
 
 from collections.abc import Sequence
-from math import atan2, cos, hypot, sin, sqrt, tan
+from math import asin, atan2, cos, hypot, sin, sqrt, tan
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
@@ -102,8 +102,15 @@ def log(quat_xyzw: Floats) -> Vector:
 
 def slerp(start: Floats, end: Floats, fraction: float) -> Quaternion:
     """Interpolate along the shorter arc."""
-    x, y, z = log(multiply(inverse(start), end))
-    return multiply(start, exp((x * fraction, y * fraction, z * fraction)))
+    ax, ay, az, aw = start
+    bx, by, bz, bw = end
+    if ax * bx + ay * by + az * bz + aw * bw < 0.0:
+        bx, by, bz, bw = -bx, -by, -bz, -bw
+    arc = 2.0 * asin(0.5 * hypot(bx - ax, by - ay, bz - az, bw - aw))
+    a, b = 1.0 - fraction, fraction
+    if arc > 1e-8:  # Below that, each sine equals its angle to rounding.
+        a, b = sin(a * arc) / sin(arc), sin(b * arc) / sin(arc)
+    return (a * ax + b * bx, a * ay + b * by, a * az + b * bz, a * aw + b * bw)
 
 
 def distance(first: Floats, second: Floats) -> float:

@@ -33,6 +33,7 @@ except ImportError:  # Humble
 
 DEPTH = 2000  # two seconds of a fast IMU
 MAX_LAG = SECOND * 4 // 10
+FRESH = SECOND // 1000  # after a message so new, asking for another only costs time
 MAX_BURST = 64  # leading messages between looks at the timers
 POLL_STEP = SECOND // 42  # of the leading input's stamps, between polls of the others
 TYPE_PERIOD = 2.0  # s between looks at the types of the inputs
@@ -93,7 +94,7 @@ class BaseNode(Node):
                 emptied_ns = before_ns
                 break
             self._lead(leader, item, before_ns)
-            if self.is_heavy:
+            if self.is_heavy or (before_ns - leader.received_ns < FRESH and not self.pause):
                 break
         now, self.caught_up = time.monotonic(), bool(emptied_ns)
         if emptied_ns and now - self._poll_time > IDLE_POLL:

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from itertools import chain
+from itertools import starmap
 from typing import NamedTuple
 
 from geometry_msgs.msg import Point, Pose, Quaternion, Vector3
@@ -20,6 +20,9 @@ KNOWN_FIELDS = (
     "mesh_use_embedded_materials"
 )
 IS_KNOWN = " ".join(Marker.get_fields_and_field_types()) == KNOWN_FIELDS
+_STAMP_SIZE = 8
+_COUNT, _KIND, _POINT, _COLOUR = map(struct.Struct, ("<I", "<3i", "<3d", "<4f"))
+_LOOK = struct.Struct("<10d4f12xI")  # with no lifetime, and not frame-locked
 _NOTHING = b"\x01\x00\x00\x00\x00\x00\x00\x00"  # an empty string, padded
 _NO_TEXTURE = _NOTHING + bytes(8) + _NOTHING + _NOTHING + bytes(4) + bytes(4)
 _NO_MESH = _NOTHING + _NOTHING + bytes(4) + bytes(1)
@@ -47,20 +50,16 @@ def publish_shapes(output: Output, frame: str, shapes: list[Shape]) -> None:
 
 
 def as_bytes(frame: str, shapes: list[Shape]) -> bytes:
-    data = bytearray(struct.pack("<I", len(shapes)))
-
-    def add(size: int, layout: str, *values: float) -> None:
-        data.extend(bytes(-len(data) % size) + struct.pack(f"<{layout}", *values))
+    data = bytearray(_COUNT.pack(len(shapes)))
 
     for shape in shapes:
-        add(4, "2I", 0, 0)
-        data += cdr.string(frame) + cdr.string(shape.name)
-        add(4, "3i", shape.id, shape.type, shape.action)
+        data += bytes(-len(data) % 4 + _STAMP_SIZE) + cdr.string(frame) + cdr.string(shape.name)
+        data += _KIND.pack(shape.id, shape.type, shape.action)
         numbers = (*shape.position, *shape.quat_xyzw, *shape.scale, *shape.colour)
-        add(8, "10d4f12xI", *numbers, len(shape.points))  # with no lifetime, and not frame-locked
+        data += bytes(-len(data) % 8) + _LOOK.pack(*numbers, len(shape.points))
         if shape.points:
-            add(8, f"{3 * len(shape.points)}d", *chain(*shape.points))
-        add(4, f"I{4 * len(shape.colours)}f", len(shape.colours), *chain(*shape.colours))
+            data += bytes(-len(data) % 8) + b"".join(starmap(_POINT.pack, shape.points))
+        data += _COUNT.pack(len(shape.colours)) + b"".join(starmap(_COLOUR.pack, shape.colours))
         data += _NO_TEXTURE + cdr.string(shape.text) + _NO_MESH
     return cdr.ENCAPSULATION + data
 

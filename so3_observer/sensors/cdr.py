@@ -16,7 +16,7 @@ MAX_PADDING = 8  # bytes after the last field; a DDS may round the length up
 
 _STAMP = struct.Struct("<iII")  # and the length of the frame id that follows it
 _COUNT = struct.Struct("<I")
-_TWO, _THREE, _SEVEN, _IMU = (struct.Struct(text) for text in ("<II", "<3d", "<7d", "<37d"))
+_TWO, _THREE, _SEVEN, _IMU = (struct.Struct(text) for text in ("<II", "<3d", "<7d", "<104x24d"))
 _FIELD, _STEPS = struct.Struct("<IB3xI"), struct.Struct("<?3xIII")
 _TIME = struct.Struct("<iI")
 ENCAPSULATION = LITTLE_ENDIAN + b"\x00\x00"
@@ -28,17 +28,17 @@ def read_imu(data: bytes, arrival_ns: int = 0) -> ImuSample:
     stamp_ns, frame, at = _header(data)
     at += -(at - 4) % 8
     _require_end(data, at + _IMU.size)
-    # The orientation (4), the rate (3) and the acceleration (3), each with 9 covariances.
+    # Past the orientation come the rate (3) and the acceleration (3), each with 9 covariances.
     values = _IMU.unpack_from(data, at)
     return ImuSample(
         stamp_ns,
         frame,
-        values[13:16],
-        values[25:28],
-        values[16] == -1.0,
-        values[28] == -1.0,
+        values[:3],
+        values[12:15],
+        values[3] == -1.0,
+        values[15] == -1.0,
         arrival_ns,
-        values[16:25] + values[28:],
+        values[3:12] + values[15:],
     )
 
 
@@ -82,9 +82,8 @@ def read_directions(data: bytes) -> Directions:
 
 def write(stamp_ns: int, frame: str, *values: float, child: str | None = None) -> bytes:
     """Return any message that is a header, perhaps a child frame, and then float64 alone."""
-    return b"".join(
-        (ENCAPSULATION, _stamp(stamp_ns), _names(8, frame, child), _doubles(len(values))(*values))
-    )
+    pack, names = _stamped_doubles(frame, child, len(values))
+    return pack(ENCAPSULATION, *split_stamp(stamp_ns), names, *values)
 
 
 def write_transforms(transforms: list[Transform]) -> bytes:
@@ -175,9 +174,12 @@ def _names(offset: int, frame: str, child: str | None) -> bytes:
     return data + bytes(-(offset + len(data)) % 8)
 
 
-@lru_cache(maxsize=16)
-def _doubles(count: int) -> Callable[..., bytes]:
-    return struct.Struct(f"<{count}d").pack
+@lru_cache(maxsize=64)
+def _stamped_doubles(
+    frame: str, child: str | None, count: int
+) -> tuple[Callable[..., bytes], bytes]:
+    names = _names(8, frame, child)
+    return struct.Struct(f"<4siI{len(names)}s{count}d").pack, names
 
 
 @lru_cache(maxsize=16)
