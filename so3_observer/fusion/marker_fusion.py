@@ -64,6 +64,8 @@ class MarkerFusion:
             raise InputError(f"a sample at time {image.time} is not finite")
         time = min(image.time, now) if settings.compensate_delay else now
         source = self._source(image.camera, settings)
+        if source.size.scale != 1.0:
+            image = image._replace(marker_scale=source.size.scale)
         state.advance(time)
         comparison = None
         if lock.in_world and (not isinstance(state, InertialState) or state.placed):
@@ -88,6 +90,8 @@ class MarkerFusion:
                 sure = lock.heading_observed(now)
                 self.gate.record(views, comparison.errors, comparison.passed, fitting, sure)
                 source.note_persistence(comparison)
+                if comparison.with_corners:
+                    source.size.learn(comparison)
             if any(comparison.passed):
                 state.correct(source.evidence(comparison, settings), gain())
         source.note(comparison)

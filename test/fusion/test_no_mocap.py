@@ -8,6 +8,7 @@ from simulated import Run, change, change_body, drop, map_file, recording, secon
 
 from so3_observer import InertialFilter, MarkerView
 from so3_observer.geometry import batch, so3
+from so3_observer.sensors.marker_map import format_marker_map
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, QUAT_IMU_CAMERA, TF
 
 ROOM = {
@@ -46,6 +47,16 @@ def test_a_walk_round_a_room(tmp_path):
     run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))
     assert run.score() < 0.25 and np.median(run.misses[1000:]) < 0.01 and run.problems == {}
     assert run.pipeline.status()["position"].startswith("from the markers")
+
+
+@pytest.mark.parametrize("printed", [0.96, 1.04])
+def test_markers_that_were_printed_at_another_size_cost_little(printed, tmp_path):
+    sensors, events = recording(**ROOM)
+    markers = sensors.scene.marker_map()
+    markers = {id_: item._replace(size=item.size / printed) for id_, item in markers.items()}
+    (tmp_path / "map.yaml").write_text(format_marker_map(markers))
+    run = Run(sensors, events, marker_map=str(tmp_path / "map.yaml"))
+    assert run.score() < 0.25 and np.median(run.misses[1000:]) < 0.01
 
 
 def test_ignoring_the_mocap_is_the_same_as_having_none(tmp_path):

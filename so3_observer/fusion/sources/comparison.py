@@ -43,6 +43,7 @@ class Image(NamedTuple):
     camera: str = ""
     lever_arm: Floats = so3.ZERO  # from the IMU to the camera, IMU frame, m
     position_variance: float = 0.0  # m^2 on each axis, of a position that is given
+    marker_scale: float = 1.0  # on the distances between a marker's corners
 
 
 class Comparison:
@@ -135,6 +136,9 @@ class GeneralComparison(Comparison):
         for index in self.with_corners:
             rows += [(*a, *b) for a, b in zip(views[index].corner_points, views[index].corner_rays)]
         self._rows = np.array(rows)
+        if self.image.marker_scale != 1.0:
+            corners = self._rows[len(views) :].reshape(-1, 4, 6)[:, :, :3]
+            corners += (self.image.marker_scale - 1.0) * (corners - 0.25 * corners.sum(1)[:, None])
         self._terms = terms = self._linearised(self.moment.quat_xyzw, self.moment.position)
         self.residuals, self.distances = terms.centres[:, :, 0].tolist(), terms.distances.tolist()
         self.spreads, self.off_vertical = (

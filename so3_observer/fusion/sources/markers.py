@@ -14,6 +14,7 @@ from ...parameters.filter_settings import FilterSettings
 from ..evidence import USED, Evidence, SourceRecord
 from .comparison import Comparison
 from .marker_gate import GATE_SIGMAS, MarkerRecord, SightingGate
+from .marker_size import ApparentSize
 
 MAX_FITTING_ERROR = radians(10.0)  # an uncertain estimate lets more pass, but that is no agreement
 SHAPE_FREEDOM = 6.0  # eight coordinates less their mean
@@ -34,6 +35,7 @@ class MarkerSource:
     ) -> None:
         self.record = record
         self.gate = SightingGate(settings, markers)
+        self.size = ApparentSize()
         self._times: list[float] = []
         self._residuals: dict[int, Floats] = {}  # of the last image
         self._common = 0.0  # rad^2
