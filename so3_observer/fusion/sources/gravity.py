@@ -119,8 +119,7 @@ class GravitySource:
         law_scale = settings.gravity_weight * settings.gravity_noise**2 / dt
         self._note_use(state, pair)
         self.term = (pair.reference, law_scale * dt / density)
-        self._mean_square += (self.gate.error**2 - self._mean_square) * min(dt / ERROR_MEMORY, 1.0)
-        share = min(0.5 * self._mean_square * ERROR_TIME / density, 1.0)
+        share = min(self._shown_density(dt) / density, 1.0) if settings.smooth_gravity else 1.0
         return Evidence(moment, ATTITUDE, values[:3], values[3], law_scale, dt, moves, share)
 
     def modest_speed(self, state: InertialState, dt: float) -> Evidence:
@@ -161,6 +160,10 @@ class GravitySource:
         span = between(strapdown.integrals_at(time), pair.integrals)
         down_gyro = so3.rotate(so3.exp(bias_turn(span, strapdown.bias)), pair.measured)
         return so3.rotate(so3.inverse(strapdown.quat_at(time)), down_gyro)
+
+    def _shown_density(self, dt: float) -> float:
+        self._mean_square += (self.gate.error**2 - self._mean_square) * min(dt / ERROR_MEMORY, 1.0)
+        return 0.5 * self._mean_square * ERROR_TIME
 
     def _note_use(self, state: AttitudeState, pair: Smoothed) -> None:
         self.kind = "compensated" if pair.compensated else "plain"
