@@ -18,8 +18,8 @@ so3_find_python() {
 so3_build_messages() {
   local prefix=$1 work=$1/$2
   # The wheels name include folders of the machine that built them.
-  grep -rlZ --include='*Export.cmake' '"/opt/python/' "$prefix/share" |
-    xargs -0r sed -i 's|"/opt/python/[^"]*"|""|'
+  find "$prefix/share" -name '*Export.cmake' -exec sed -i 's|"/opt/python/[^"]*"|""|' {} +
+  rm -rf "$work"
   "$prefix/bin/python" "$so3_root/tools/interfaces.py" "$2" "$work" &&
     (
       export PATH=$prefix/bin:$PATH AMENT_PREFIX_PATH=$prefix CMAKE_PREFIX_PATH=$prefix
