@@ -71,7 +71,7 @@ class MarkerFusion:
         if lock.in_world and (not isinstance(state, InertialState) or state.placed):
             comparison = compare(state, image, time)
             source.judge(comparison, settings, settled=lock.state is State.LOCKED)
-            if not any(comparison.passed) and self._allow_for_surprise(state, comparison):
+            if not comparison.vouches() and self._allow_for_surprise(state, comparison):
                 comparison = compare(state, image, time)
                 source.judge(comparison, settings, learn=False)
         if not isinstance(state, InertialState):
@@ -105,7 +105,7 @@ class MarkerFusion:
         return [view for view, passed in zip(comparison.image.views, comparison.passed) if passed]
 
     def _allow_for_surprise(self, state: AttitudeState, comparison: Comparison) -> bool:
-        """Widen the covariance if every marker misses by a little; return whether that was done.
+        """Widen the covariance if markers miss by a little; return whether that was done.
 
         With no marker to vouch for it, the estimate is the likelier culprit: real errors have heavy
         tails, and a gate alone would shut the markers out while the estimate runs away. Only a
@@ -113,11 +113,18 @@ class MarkerFusion:
         """
         if self._lock.state is State.LOCKED and not comparison.inertial:
             return False
-        views, distances = comparison.image.views, comparison.distances
+        # Against a marker that passed, only one with a good record is believed.
+        opposed = any(comparison.passed)
+        rows = zip(
+            comparison.image.views, comparison.passed, comparison.errors, comparison.distances
+        )
         misses = [
             (error, distance)
-            for view, error, distance in zip(views, comparison.errors, distances)
-            if error < MAX_FITTING_ERROR and not self.gate.is_suspect(view.id)
+            for view, passed, error, distance in rows
+            if not passed
+            and error < MAX_FITTING_ERROR
+            and not self.gate.is_suspect(view.id)
+            and (not opposed or self.gate.mostly_agreed(view.id))
         ]
         if not misses:
             return False

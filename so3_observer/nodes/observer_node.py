@@ -47,6 +47,7 @@ class ObserverNode(BaseNode):
         self._topics = EstimateTopics(self, stage, robot)
         self._drawing, self._shapes = Drawing(stage), self.advertise(MarkerArray, "markers", 5)
         self._estimate: Estimate | None = None
+        self._unsent: tuple[ImuSample, Estimate] | None = None
         PositionInputs(self, Health(), self._on_transforms, self._positions.add_message)
         self.subscribe(Imu, settings.imu_topic, self._on_imu, leads=True)
         self.subscribe(Vector3Stamped, "gravity_direction", stage.add_gravity)
@@ -62,6 +63,7 @@ class ObserverNode(BaseNode):
         for topic, name in types.items():
             self.watch_type(topic, (f"sensor_msgs/msg/{name}",), stage.health)
         self.create_service(Trigger, "~/reset", self._on_reset)
+        self.every(DRAW_PERIOD, self._send_newest)  # Thinning may have left the last one out.
         self.every(DRAW_PERIOD, self._draw)
         if self._bias_path:
             self.every(SAVE_PERIOD, self._save_bias)
@@ -75,8 +77,15 @@ class ObserverNode(BaseNode):
 
     def _on_imu(self, sample: ImuSample) -> None:
         estimate = self._stage.add_imu(self.with_arrival(sample))
-        # Publishing is half the work, so a node that is behind catches up by leaving most out.
-        if estimate and not (self.is_behind and self._stage.health.counts["imu"] % THINNING):
+        if estimate:
+            self._unsent = (sample, estimate)
+            # Publishing is half the work, so a node that is behind catches up by leaving most out.
+            if not (self.is_behind and self._stage.health.counts["imu"] % THINNING):
+                self._send_newest()
+
+    def _send_newest(self) -> None:
+        if self._unsent:
+            (sample, estimate), self._unsent = self._unsent, None
             self._topics.publish(sample, estimate)
             self._frames.publish(estimate)
             self._diagnostics.note_stamp(estimate.stamp_ns)

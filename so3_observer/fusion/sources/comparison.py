@@ -73,6 +73,14 @@ class Comparison:
         self.centre_weights: list[float] = []  # 1 / variance; 0 for what is left out
         self.shape_weights: list[float] = []  # likewise, for each marker with corners
 
+    def vouches(self) -> bool:
+        """Return whether the markers that passed are enough to speak for the estimate.
+
+        A lone centre cannot speak for an estimated position: any place along its ray would fit.
+        """
+        needed = 2 if self.inertial else 1
+        return sum(self.passed) >= needed or any(self.passed[index] for index in self.with_corners)
+
     def shapes(self) -> list[tuple[float, float]]:
         """Return each shape's sum of squares, and how much of it the estimate's error explains."""
         return []

@@ -123,6 +123,10 @@ class SightingGate:
     def is_suspect(self, marker_id: int) -> bool:
         return marker_id in self.markers and self.markers[marker_id].suspect
 
+    def mostly_agreed(self, marker_id: int) -> bool:
+        record = self.markers.get(marker_id)
+        return record is not None and 2 * record.rejected < record.seen
+
     def forget_noise(self) -> None:
         self.centres.forget()
         self.corners.forget()
