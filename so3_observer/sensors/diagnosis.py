@@ -34,6 +34,7 @@ LEAST_TURNING = 0.04  # rad/s about an axis, for that axis to be judged
 MAX_MISFIT = 0.35  # of the turning, that a cause may leave unexplained
 NOTICEABLY, CLEARLY = 1.4, 2.0  # times less misfit: to say that something is wrong, and what
 MAX_SCALE_ERROR = 0.05
+NOISE_SIGMAS = 2.0  # standard errors of a fitted scale, that are put down to noise
 MAX_ANGLE = radians(4.0)  # of the mounting, and between gravity and the markers
 GRAVITY_SPAN = 7  # samples, about a second, over which the rig's own acceleration averages out
 
@@ -151,12 +152,12 @@ class _Turning(NamedTuple):
     rotation: Array  # the turn that explains them best
     scale: float  # of the gyro, if that is all that is wrong
     misfits: dict[str, float]  # of each explanation, as a share of the turning
+    excess: float  # by how much a rate is off, as a share of it, beyond what noise may do
 
     @property
     def is_off(self) -> bool:
         angle = so3.distance(so3.from_matrix(self.rotation.tolist()), so3.IDENTITY)
-        scales = np.linalg.svd(self.matrix, compute_uv=False)
-        large = angle > MAX_ANGLE or np.abs(scales - 1.0).max() > MAX_SCALE_ERROR
+        large = angle > MAX_ANGLE or self.excess > MAX_SCALE_ERROR
         clear = self.misfits["none"] > NOTICEABLY * self.misfits["any"]
         return clear and (large or np.linalg.det(self.matrix) < 0.0)
 
@@ -180,7 +181,8 @@ def _turning(samples: list[Sample], attitudes: dict[float, Quaternion | None]) -
         misses = np.linalg.norm(centred[:, 3:] @ matrix - centred[:, :3], axis=1)
         table = np.array(rows)[misses <= np.quantile(misses, 1.0 - TRIMMED)]
     seen, measured = np.hsplit(table - table.mean(axis=0), 2)
-    if np.linalg.svd(seen, compute_uv=False)[1] < LEAST_TURNING * len(rows) ** 0.5:
+    _, amounts, axes = np.linalg.svd(seen, full_matrices=False)  # how much it turned, about which
+    if amounts[1] < LEAST_TURNING * len(rows) ** 0.5:
         return None
     rotation = batch.nearest_rotation(measured.T @ seen)
     turned = seen @ rotation.T
@@ -202,7 +204,13 @@ def _turning(samples: list[Sample], attitudes: dict[float, Quaternion | None]) -
     }
     # The noise is the camera's, so its rates are fitted to the gyro's and not the other way round.
     gain = float(np.sum(measured * measured) / (np.sum(turned * measured) + 1e-12))
-    return _Turning(matrix, rotation, gain, misfits) if misfits["any"] < MAX_MISFIT else None
+    # The less the rig turned about an axis, the more of the matrix along it is noise.
+    noise = misfits["any"] * size / (len(seen) - 4) ** 0.5
+    errors = np.linalg.norm((matrix - rotation) @ axes.T, axis=0)
+    excess = float(np.max(errors - NOISE_SIGMAS * noise / (amounts + 1e-12)))
+    if misfits["any"] >= MAX_MISFIT:
+        return None
+    return _Turning(matrix, rotation, gain, misfits, excess)
 
 
 class _Gravity:

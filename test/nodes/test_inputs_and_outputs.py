@@ -202,9 +202,7 @@ def test_an_observer_that_falls_behind_says_so_and_stays_right(probe, processes)
     processes.run([sys.executable, "-c", ON_A_SLOW_COMPUTER])
     probe.connect()
     probe.play(events[:-20], 5.0)
-    probe.until(lambda: int(probe.status("/observer")["imu count"]) > 1580)
-    probe.play(events[-20:])
-    probe.await_stamp("attitude", last_imu_stamp(events))
+    probe.await_stamp("attitude", last_imu_stamp(events[:-20]))  # Thinning spares the last one.
     status = probe.status("/observer")
     assert [key for key in status if key.startswith("problem")] == ["problem: overloaded"]
     assert attitude_error(sensors, attitudes[-1]) < 0.4

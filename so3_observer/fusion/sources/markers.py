@@ -22,7 +22,7 @@ KEPT_TIMES = 64
 PERSISTENCE_MEMORY = 300  # sightings
 POOR_POSITION = 4.0  # times the sightings' own variance
 DILUTION = 9.0  # of an error's variance in the attitude, when the position must be found as well
-SHAPE_DOUBT = 2.0  # on its variance, since part of a shape's error is the same in the next image
+SHAPE_DOUBT = 2.5  # on its variance, since part of a shape's error is the same in the next image
 # An error of x radians moves a direction by about this times x^2 beyond the linear model. Counted
 # as noise, it keeps a pose that the markers barely fix from growing certain by being linearised
 # anew.
