@@ -16,21 +16,17 @@ from ..paper.law import Observer
 from ..parameters.filter_settings import FilterSettings
 from .evidence import ATTITUDE, BIAS, HEADING, POSITION, USED, SourceRecord
 from .gains import RICCATI, ConstantGain, Gain
+from .gravity_fusion import GravityFusion
 from .inertial_state import InertialState
 from .lock import MARKER_TIMEOUT, MAX_TRUSTED_HEADING_SIGMA, Event, Lock, State
-from .marker_fusion import RESTART_BIAS_VARIANCE, MarkerFusion
-from .sources import gravity_gate
-from .sources.comparison import (
-    Image,
-    MarkerView,
-)
-from .sources.gravity import MAX_RAW_STEP, GravitySource
-from .sources.gravity_smoothing import STEP, Smoothed
+from .marker_fusion import MarkerFusion
+from .sources.comparison import Image, MarkerView
+from .sources.gravity import MAX_RAW_STEP
+from .sources.gravity_smoothing import STEP
 from .sources.magnetometer import LASTING_SIGMA, MagnetometerSource
 from .sources.marker_gate import SightingGate
 from .sources.position import MAX_LINEAR_POSITION_SIGMA, Fix, PositionSource
-from .sources.rest import RestSource
-from .state import ROUGH_VARIANCE, UNKNOWN_ANGLE, AttitudeState
+from .state import UNKNOWN_ANGLE, AttitudeState
 from .strapdown import HISTORY, Strapdown
 
 DISTURBING_GAP_VARIANCE = radians(0.1) ** 2  # the constant gains would take more than this for bias
@@ -59,7 +55,7 @@ class Filter:
         self.lock = Lock(self.events)
         self.sources: dict[str, SourceRecord] = {}
         self._markers = MarkerFusion(settings, self.lock, self.sources)
-        self._rest = RestSource(self._record("rest", "rad/s"), bias)
+        self._gravity = GravityFusion(bias, self.lock, self.sources, self.events)
         self._magnetometer: MagnetometerSource | None = None
         self._positions = PositionSource(SourceRecord("m"))
         self._strapdown = Strapdown(settings, bias, -inf, so3.ZERO, so3.IDENTITY)
@@ -67,7 +63,6 @@ class Filter:
         self._state = AttitudeState(self._strapdown, so3.IDENTITY, covariance)
         self._step_times = (-inf, -inf)  # of the last step and the one before
         self._held_time = -inf  # when a marker or a position last held the velocity
-        self._gravity = GravitySource(self._record("gravity"), self.events)
         self._publish()
         if quat_xyzw is not None:
             self.set_attitude(quat_xyzw)
@@ -135,12 +130,12 @@ class Filter:
     @property
     def gravity_source(self) -> str:
         """One of "compensated", "plain", "inertial" and "none"."""
-        return self._gravity.kind
+        return self._gravity.source.kind
 
     @property
     def gravity_term(self) -> tuple[Floats, float] | None:
         """Gravity's reference and weight at the last correction."""
-        return self._gravity.term
+        return self._gravity.source.term
 
     def set_attitude(self, quat_xyzw: Floats) -> None:
         """Take an attitude as a guess, which the directions may overrule at once."""
@@ -165,7 +160,7 @@ class Filter:
 
     def plain_gravity(self, time: float) -> Vector | None:
         """Return down in the IMU's frame at a recent time, by the gyro and accelerometer alone."""
-        return self._gravity.plain_at(self._state, time)
+        return self._gravity.source.plain_at(self._state, time)
 
     @property
     def estimates_position(self) -> bool:
@@ -180,12 +175,12 @@ class Filter:
     @property
     def gravity_size(self) -> float:
         """The length of the smoothed specific force, in g."""
-        return self._gravity.size
+        return self._gravity.source.size
 
     @property
     def position_noise(self) -> float:
         """The noise of the given positions on each axis in m, as the accelerometer shows it."""
-        return self._gravity.smoother.position_noise
+        return self._gravity.source.smoother.position_noise
 
     def motion(self) -> tuple[Vector, Vector] | None:
         """Return the IMU's position and velocity in the world, while the position is of use."""
@@ -239,31 +234,33 @@ class Filter:
         """Take minus the specific force over g, IMU frame."""
         if not isfinite(time + down_imu[0] + down_imu[1] + down_imu[2]):
             raise _not_finite(time)
-        state, gravity = self._state, self._gravity
+        state, gravity = self._state, self._gravity.source
         if self.lock.state is State.NO_ATTITUDE and 0.5 < so3.norm(down_imu) < 1.5:
             state.advance(self.time)
-            self._level(so3.between(so3.rotate(self.quat_xyzw, down_imu), so3.DOWN), Event.LEVELLED)
+            turn = so3.between(so3.rotate(self.quat_xyzw, down_imu), so3.DOWN)
+            self._gravity.level(state, turn, Event.LEVELLED)
+            self._publish()
         if self._strapdown.settings.smooth_gravity:
             gravity.smoother.add_sample(time, down_imu)
         elif self.initialized and any(down_imu) and abs(self.time - time) < MAX_RAW_STEP:
             state.advance(min(time, self.time))
             if (dt := gravity.raw(state, time, down_imu)) > 0.0:
-                self._correct_with_gravity(dt, self._gain())
+                self._gravity.correct(state, dt, self._gain())
                 self._publish()
 
     def update_gravity_reference(self, time: float, reference_world: Floats) -> None:
         """Take (0, 0, -1) less the IMU's acceleration over g, world frame."""
         if not isfinite(time + sum(reference_world)):
             raise _not_finite(time)
-        self._gravity.smoother.add_reference(time, reference_world)
+        self._gravity.source.smoother.add_reference(time, reference_world)
 
     def update_magnetometer(self, time: float, field_imu: Floats) -> None:
         """Take the magnetic field in any unit, IMU frame."""
         if not isfinite(time + sum(field_imu)):
             raise _not_finite(time)
         if self._magnetometer is None:
-            record, declination = self._record("magnetometer"), self.settings.magnetic_declination
-            self._magnetometer = MagnetometerSource(record, declination)
+            self.sources["magnetometer"] = record = SourceRecord("rad")
+            self._magnetometer = MagnetometerSource(record, self.settings.magnetic_declination)
         self._magnetometer.add(time, field_imu)
 
     def update_position(self, time: float, position: Floats, variances: Floats) -> None:
@@ -286,7 +283,7 @@ class Filter:
             return []
         fixes, was_locked = self._positions.recent, self.lock.state is State.LOCKED
         fix = fixes[-1] if fixes and abs(fixes[-1].time - image.time) < MARKER_TIMEOUT else None
-        used = self._markers.update(self._state, image, self._gravity, self._gain, fix)
+        used = self._markers.update(self._state, image, self._gravity.source, self._gain, fix)
         if used:
             self._held_time = max(self._held_time, image.time)
         if was_locked and self.lock.state is State.LOCKED and not self.estimates_position:
@@ -294,9 +291,6 @@ class Filter:
         else:
             self._publish()
         return used
-
-    def _record(self, name: str, unit: str = "rad") -> SourceRecord:
-        return self.sources.setdefault(name, SourceRecord(unit))
 
     def _gain(self) -> Gain:
         settings = self._strapdown.settings
@@ -307,21 +301,11 @@ class Filter:
     def _doubt(self, event: Event) -> None:
         state = self._state
         self.lock.handle(event)
-        self._gravity = GravitySource(self._record("gravity"), self.events)
+        self._gravity.forget()
         state.advance(self.time)
         state.forget(ATTITUDE, (UNKNOWN_ANGLE / 4, UNKNOWN_ANGLE / 4, UNKNOWN_ANGLE))
         if isinstance(state, InertialState):
             state.lose_position()
-        self._publish()
-
-    def _level(self, turn: Quaternion, event: Event) -> None:
-        state = self._state
-        state.turn(turn)
-        state.forget(ATTITUDE, (ROUGH_VARIANCE, ROUGH_VARIANCE, UNKNOWN_ANGLE))
-        state.widen(BIAS, RESTART_BIAS_VARIANCE * self.lock.trusted)
-        if isinstance(state, InertialState):
-            state.lose_position()
-        self.lock.handle(event)
         self._publish()
 
     def _step(self) -> None:
@@ -338,7 +322,7 @@ class Filter:
             state.doubt_running_bias()
         if self.settings.smooth_gravity:
             self._step_gravity(now - last)
-        if self._magnetometer and self._gravity.gate.level:
+        if self._magnetometer and self._gravity.source.gate.level:
             self._magnetometer.fuse(state, self.lock, bool(self._markers.used))
         if isinstance(state, InertialState):
             state.placed &= (
@@ -349,53 +333,14 @@ class Filter:
         self._publish()
 
     def _step_gravity(self, dt: float) -> None:
-        state, gravity, settings = self._state, self._gravity, self.settings
         # The reference has a horizontal part, which needs the heading.
         compensate = (
-            settings.compensate_acceleration
+            self.settings.compensate_acceleration
             and not self.estimates_position
             and self.attitude_covariance[8] < MAX_TRUSTED_HEADING_SIGMA**2
         )
-        if not (gravity.smooth(state, compensate) and gravity.pair and self.initialized):
-            return
-        observed = self.heading_observed
-        if not observed and (rest := self._rest.step(state, *gravity.smoother.newest)):
-            state.correct(rest, RICCATI)
-        if self._located and self.time - self._held_time < MARKER_TIMEOUT:
-            gravity.judge(state, gravity.pair)
-            gravity.note_inertial_use(state, gravity.pair)
-        elif self._admit(gravity.pair):
-            # The paper's law needs a second direction; without one this is a Riccati tilt filter.
-            self._correct_with_gravity(dt, self._gain() if observed else RICCATI)
-
-    def _correct_with_gravity(self, dt: float, gain: Gain) -> None:
-        state, gravity, pair = self._state, self._gravity, self._gravity.pair
-        if pair is None:
-            return
-        if isinstance(state, InertialState):
-            gravity.note_inertial_use(state, pair)
-            state.correct(gravity.modest_speed(state, dt), RICCATI)
-        else:
-            moves = "tilt" if gain is RICCATI and not self.lock.trusted else "all"
-            state.correct(gravity.direction(state, self.settings, pair, dt, moves), gain)
-
-    def _admit(self, pair: Smoothed) -> bool:
-        """Gate gravity; if it keeps contradicting the estimate and no marker objects, level."""
-        state, gravity, settings = self._state, self._gravity, self.settings
-        verdict = gravity.judge(state, pair)
-        if verdict == gravity_gate.OVERRULE and not self.heading_observed:
-            if not settings.reinitialize:
-                return True
-            measured = so3.rotate(state.frame_at(pair.integrals), pair.measured)
-            self._level(so3.between(measured, pair.reference), Event.OVERRULED)
-            gravity.gate = gravity_gate.GravityGate()
-            return False
-        if verdict == gravity_gate.ADMIT or not settings.reject_outliers:
-            return True
-        gravity.reject(self.time, verdict)
-        if verdict == gravity_gate.ACCELERATION and isinstance(state, InertialState):
-            state.forget_velocity()  # It is no modest speed that a steady push leads to.
-        return False
+        held = self._located and self.time - self._held_time < MARKER_TIMEOUT
+        self._gravity.step(self._state, dt, self._gain(), compensate, held)
 
     def _apply_fix(self, fix: Fix) -> None:
         if isinstance(state := self._state, InertialState) and self._positions.fuse(
