@@ -2,6 +2,7 @@
 
 import os
 import random
+import signal
 
 import pytest
 import rclpy
@@ -11,6 +12,8 @@ from rclpy.signals import SignalHandlerOptions
 
 @pytest.fixture(scope="session", autouse=True)
 def _dds():
+    # A background job ignores SIGINT, and `ros2 launch` would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     os.environ["ROS_DOMAIN_ID"] = str(random.SystemRandom().randint(20, 100))
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     if os.environ.get("ROS_DISTRO") == "humble":

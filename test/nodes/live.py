@@ -1,5 +1,6 @@
 """Starts nodes as processes, and talks to them as a user's own node would."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -35,7 +36,9 @@ class Processes:
     def run(self, command, **options):
         log = self._folder / f"process{len(self._logs)}.log"
         with log.open("w") as file:
-            process = subprocess.Popen(command, stdout=file, stderr=file, **options)
+            process = subprocess.Popen(
+                command, stdout=file, stderr=file, start_new_session=True, **options
+            )
         self._logs[process] = log
         return process
 
@@ -57,7 +60,8 @@ class Processes:
         for process in running:
             with suppress(subprocess.TimeoutExpired):
                 process.wait(20)
-            process.kill()
+            if process.poll() is None:  # with the nodes that a launch has started
+                os.killpg(process.pid, signal.SIGKILL)
         for process in self._logs:
             assert "Traceback" not in self.log(process), self.log(process)
         assert [process.wait() for process in running] == [0] * len(running)
