@@ -317,6 +317,8 @@ def test_every_topic_of_the_rviz_config_is_published_to_match(probe, processes):
     processes.node("simulator", duration=0)
     arrays, images = probe.heard["markers"], probe.heard["debug_image"]
     probe.until(lambda: len(images) > 40 and arrays and "locked" in arrays[-1].markers[-1].text)
+    # rviz keeps what it has been sent, so the markers' own shapes may come only once a second.
+    probe.until(lambda: {"markers", "marker ids"} <= {marker.ns for marker in arrays[-1].markers})
     markers = {marker.ns: marker for marker in arrays[-1].markers}
     assert set(markers) == {
         "estimate",
