@@ -127,7 +127,11 @@ def test_live_nodes_and_replay_agree(reliable, probe, processes):
         output.linear_acceleration.z == final.acceleration[2]
         and output.orientation == attitudes[-1].quaternion
     )
-    assert np.allclose(output.orientation_covariance[::4], final.covariance[::4], rtol=0.5)
+    ratios = [
+        m.orientation_covariance[::4] / offline[read_stamp(m.header)].covariance[::4]
+        for m in outputs[600:]
+    ]
+    assert np.allclose(np.median(ratios, axis=0), 1.0, rtol=0.5)
     assert (attitudes[-1].header.frame_id, output.header.frame_id) == ("world", "imu_link")
 
 
