@@ -132,7 +132,8 @@
     # Least noise density of the gravity direction; more is measured and added. (1e-06 to 1
     # rad/sqrt(Hz))
     gravity_noise: 0.015
-    # Least noise of a line of sight on each axis; more is measured and added. (1e-06 to 1 rad)
+    # Least noise of a line of sight on each axis, or a fifth of it for a marker with corners; more
+    # is measured and added. (1e-06 to 1 rad)
     sighting_noise: 0.001
     # How far the bias may be from its initial value. (1e-06 to 10 rad/s)
     initial_bias_sigma: 0.2

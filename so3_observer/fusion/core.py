@@ -153,10 +153,10 @@ class Filter:
         return so3.multiply(self._state.present_frame, self._strapdown.quat_at(time))
 
     def raw_means(self, start: float, end: float) -> tuple[Floats | None, Floats | None]:
-        """Return the gyro's mean reading over a recent span, and the specific force at its end."""
+        """Return the gyro's mean reading over a whole recent span, and the force at its end."""
         strapdown = self._strapdown
         covered = strapdown.times[0] <= start < end < start + 1.0
-        return strapdown.mean_rate(start, end) if covered else None, strapdown.force_at(end)
+        return strapdown.measured_rate(start, end) if covered else None, strapdown.force_at(end)
 
     def plain_gravity(self, time: float) -> Vector | None:
         """Return down in the IMU's frame at a recent time, by the gyro and accelerometer alone."""
@@ -171,6 +171,11 @@ class Filter:
     def lack(self) -> str:
         """What the markers lacked for a start, when one was last tried."""
         return self._markers.lack
+
+    @property
+    def gyro_excess(self) -> float:
+        """How many times the gyro's noise is above its settings, as the markers show it."""
+        return self._strapdown.gyro_noise_factor**0.5
 
     @property
     def gravity_size(self) -> float:
@@ -195,6 +200,7 @@ class Filter:
                 self._strapdown, so3.IDENTITY, old.covariance[:6, :6].copy()
             )
             self._state.stand_where(old)
+            self._strapdown.gyro_noise_factor = 1.0  # Only the inertial filter measures it.
         elif inertial and not isinstance(old, InertialState):
             self._state = InertialState(old)
             for fix in reversed(self._positions.recent):
@@ -363,10 +369,17 @@ class Filter:
             z = [0.0, 0.0, UNKNOWN_ANGLE]
         elif self._magnetometer and not (self.heading_observed or self._magnetometer.learnt_for):
             z[2] += LASTING_SIGMA**2
+        mirror = self._markers.mirror
+        z[2] += mirror.heading_variance
         self.attitude_covariance: list[float] = x + y + z
         self._located = False
         self.motion_covariance: Array = None  # of attitude, bias, position and velocity
         if isinstance(state, InertialState) and state.placed:
+            if mirror.position_variance:
+                covariance = covariance.copy()
+                covariance[POSITION, POSITION] += (
+                    np.diag((0.5, 0.5, 0.0)) * mirror.position_variance
+                )
             self.motion_covariance = covariance
             sigma_limit = self.settings.max_position_sigma
             self._located = covariance[POSITION, POSITION].trace() < sigma_limit**2

@@ -10,6 +10,7 @@ from .inertial_state import InertialState
 from .lock import Event, Lock
 from .marker_fusion import RESTART_BIAS_VARIANCE
 from .sources import gravity_gate
+from .sources.acceleration import ModestAcceleration
 from .sources.gravity import GravitySource
 from .sources.gravity_smoothing import Smoothed
 from .sources.rest import RestSource
@@ -25,6 +26,7 @@ class GravityFusion:
         self._lock, self._events = lock, events
         self._rest = RestSource(records.setdefault("rest", SourceRecord("rad/s")), bias)
         self._record = records.setdefault("gravity", SourceRecord("rad"))
+        self._acceleration = ModestAcceleration()
         self.forget()
 
     def forget(self) -> None:
@@ -55,9 +57,10 @@ class GravityFusion:
         observed = self._lock.heading_observed(state.strapdown.times[-1])
         if not observed and (rest := self._rest.step(state, *source.smoother.newest)):
             state.correct(rest, RICCATI)
-        if held:
+        if held and isinstance(state, InertialState):
             source.judge(state, source.pair)
             source.note_inertial_use(state, source.pair)
+            state.correct(self._acceleration.evidence(state, *source.smoother.newest), RICCATI)
         elif self._admit(state, source.pair, observed):
             # The paper's law needs a second direction; without one this is a Riccati tilt filter.
             self.correct(state, dt, gain if observed else RICCATI)

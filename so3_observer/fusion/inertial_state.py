@@ -92,7 +92,7 @@ class InertialState(AttitudeState):
         transition, strapdown = moment.transition, self.strapdown
         turning = transition[ATTITUDE, BIAS]  # minus the integral of R_world_imu
         # The gyro frame turns a little if the bias has changed, so its middle value serves best.
-        frame = so3.slerp(self._quat_world_gyro, moment.quat_world_gyro, 0.5)
+        frame = so3.slerp(self.quat_world_gyro, moment.quat_world_gyro, 0.5)
         dv, dp = _increments(strapdown.travel_at(self.time), strapdown.travel_at(time), dt)
         dv, dp = so3.rotate(frame, dv), so3.rotate(frame, dp)
         pull = so3.subtract(self.up_force, (turning.dot(self.force_bias) / dt).tolist())

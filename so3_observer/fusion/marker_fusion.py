@@ -7,16 +7,18 @@ from ..errors import InputError
 from ..geometry import so3
 from ..geometry.resection import Prior
 from ..parameters.filter_settings import FilterSettings
-from .evidence import ATTITUDE, BIAS, HEADING, POSITION, VELOCITY, SourceRecord
+from .evidence import ATTITUDE, BIAS, HEADING, POSITION, VELOCITY, Evidence, Moment, SourceRecord
 from .gains import RICCATI, Gain
+from .gyro_drift import GyroDrift
 from .inertial_state import UNKNOWN_SPEED, InertialState
 from .lock import Agreement, Event, Lock, Rival, State
+from .mirror import MirrorWatch
 from .sources.comparison import Comparison, Image, MarkerView, compare
 from .sources.gravity import GravitySource
 from .sources.marker_gate import MarkerRecord, SightingGate
 from .sources.markers import MAX_FITTING_ERROR, MarkerSource
 from .sources.position import Fix
-from .starting import MAX_HEADING_SIGMA, AttitudeFinder, PoseFinder, Start, tilt_prior
+from .starting import MAX_HEADING_SIGMA, AttitudeFinder, PoseFinder, Start, start_at, tilt_prior
 from .state import UNKNOWN_ANGLE, AttitudeState
 
 RESTART_BIAS_VARIANCE = 0.05**2  # (rad/s)^2; a changed bias may be why the estimate was lost
@@ -35,6 +37,8 @@ class MarkerFusion:
         self._markers: dict[int, MarkerRecord] = {}
         self._cameras: dict[str, MarkerSource] = {}
         self._attitudes, self._poses = AttitudeFinder(), PoseFinder()
+        self._drift = GyroDrift()
+        self.mirror = MirrorWatch()
         self.gate = SightingGate(settings, self._markers)
         self.lack = "no marker of known position has been seen"
         self.used = 0  # images
@@ -45,7 +49,7 @@ class MarkerFusion:
         return self.gate.lasting_variance
 
     def forget_times(self) -> None:
-        self._attitudes = AttitudeFinder()
+        self._attitudes, self._drift = AttitudeFinder(), GyroDrift()
         for source in self._cameras.values():
             source.forget_times()
 
@@ -78,7 +82,10 @@ class MarkerFusion:
             self._attitudes.add(image, strapdown.quat_at(time))
         fitting = comparison.fitting if comparison else 0
         searching = lock.contest(image.time, len(views), fitting)
-        if searching and (started := self._search(state, image, time, comparison, gravity, fix)):
+        started = self._search(state, image, time, comparison, gravity, fix) if searching else None
+        if comparison and not started and self.mirror.is_due(comparison):
+            started = self._try_mirror(state, comparison, gravity, fix)
+        if started:
             comparison = compare(state, started, time)
             source.judge(comparison, settings, learn=False)
             state.correct(source.evidence(comparison, settings), RICCATI)
@@ -88,12 +95,13 @@ class MarkerFusion:
         else:
             if lock.trusted:
                 sure = lock.heading_observed(now)
-                self.gate.record(views, comparison.errors, comparison.passed, fitting, sure)
+                witnesses = fitting if comparison.vouches() else 0
+                self.gate.record(views, comparison.errors, comparison.passed, witnesses, sure)
                 source.note_persistence(comparison)
                 if comparison.with_corners:
                     source.size.learn(comparison)
             if any(comparison.passed):
-                state.correct(source.evidence(comparison, settings), gain())
+                self._correct(state, source.evidence(comparison, settings), gain())
         source.note(comparison)
         variances = state.covariance.diagonal().tolist()
         sigmas = abs(variances[HEADING]) ** 0.5, abs(max(variances[BIAS])) ** 0.5
@@ -103,6 +111,12 @@ class MarkerFusion:
         gravity.gate.level |= comparison.fitting > 0
         self.used += any(comparison.passed)
         return [view for view, passed in zip(comparison.image.views, comparison.passed) if passed]
+
+    def _correct(self, state: AttitudeState, evidence: Evidence, gain: Gain) -> None:
+        if isinstance(state, InertialState) and self._lock.trusted:
+            self._drift.correct(state, evidence)
+        else:
+            state.correct(evidence, gain)
 
     def _allow_for_surprise(self, state: AttitudeState, comparison: Comparison) -> bool:
         """Widen the covariance if markers miss by a little; return whether that was done.
@@ -161,7 +175,10 @@ class MarkerFusion:
         start, voters = None, [view.id for view in image.views]
         if settings.reinitialize or comparison is None:
             if isinstance(state, InertialState):
-                start = self._find_pose(state, image, time, gravity, fix)
+                moment = state.at(time)
+                prior = self._prior(state, moment, image, gravity, fix)
+                start = self._poses.find(moment, image, self.gate, prior)
+                self.lack = self._poses.lack
                 start = start and start._replace(present_votes=fitting)
             else:
                 recent = self._attitudes.recent(state, image.time, lock.trusted)
@@ -189,27 +206,40 @@ class MarkerFusion:
             lock.handle(Event.DESERTED)
         return None
 
-    def _find_pose(
+    def _try_mirror(
+        self, state: AttitudeState, comparison: Comparison, gravity: GravitySource, fix: Fix | None
+    ) -> Image | None:
+        """Start again if the mirror pose is the better one, and return the markers as `_search`."""
+        moment, image = comparison.moment, comparison.image
+        prior = self._prior(state, moment, image, gravity, fix)
+        pose = self.mirror.compare(comparison, prior)
+        if pose is None or not state.strapdown.settings.reinitialize:
+            return None
+        views = [view for view, passed in zip(image.views, comparison.passed) if passed]
+        start = start_at(pose, {view.id for view in views}, moment, image, prior)
+        self._start(state, start, moment.time, contradicted=True)
+        return image._replace(views=views)
+
+    def _prior(
         self,
-        state: InertialState,
+        state: AttitudeState,
+        moment: Moment,
         image: Image,
-        time: float,
         gravity: GravitySource,
         fix: Fix | None,
-    ) -> Start | None:
-        moment = state.at(time)
+    ) -> Prior:
+        """Return what is known of the pose without the markers."""
         level, tilt_variance = tilt_prior(state, gravity.in_world(state))
         prior = Prior(so3.multiply(level, moment.quat_xyzw), tilt_variance, UNKNOWN_ANGLE)
-        if self._lock.trusted and not state.placed:  # Only the position is missing.
+        placed = isinstance(state, InertialState) and state.placed
+        if self._lock.trusted and not placed:  # Only the position is missing.
             heading_variance = state.covariance[HEADING, HEADING]
             prior = prior._replace(heading_variance=max(heading_variance, tilt_variance))
         if fix:
-            travel = UNKNOWN_SPEED * (time - fix.time)
+            travel = UNKNOWN_SPEED * (moment.time - fix.time)
             variance = max(fix.variances) + travel**2 + so3.dot(image.lever_arm, image.lever_arm)
             prior = prior._replace(position=fix.position, position_variance=variance + 1e-4)
-        start = self._poses.find(moment, image, self.gate, prior)
-        self.lack = self._poses.lack
-        return start
+        return prior
 
     def _start(self, state: AttitudeState, start: Start, time: float, contradicted: bool) -> None:
         """Set the state to a start, with the uncertainty that it had before its markers."""
@@ -220,6 +250,7 @@ class MarkerFusion:
         state.forget(ATTITUDE, (start.tilt_variance, start.tilt_variance, heading_variance))
         if isinstance(state, InertialState) and start.position is not None:
             state.place(start.position, time, start.position_variance)
+        self.mirror = MirrorWatch(len(start.ids) == 1 and heading_variance > MAX_HEADING_SIGMA**2)
         self._lock.handle(Event.ALIGNED if contradicted else Event.FOUND)
 
     def _distrust(self, state: AttitudeState) -> None:

@@ -140,19 +140,7 @@ class PoseFinder:
         if not self._decided(candidates, moment):
             self.lack = "two poses fit the markers in view; move closer or sideways"
             return None
-        camera = so3.add(moment.position, so3.rotate(moment.quat_xyzw, image.lever_arm))
-        turn = so3.multiply(best.quat_xyzw, so3.inverse(moment.quat_xyzw))
-        shift = so3.norm(so3.subtract(camera, best.position.tolist())) / distance
-        return Start(
-            turn,
-            {view.id for view in views},
-            0,
-            max(so3.distance(turn, so3.IDENTITY), shift),
-            prior.tilt_variance,
-            prior.heading_variance,
-            so3.subtract(best.position.tolist(), so3.rotate(best.quat_xyzw, image.lever_arm)),
-            min(distance**2, prior.position_variance),
-        )
+        return start_at(best, {view.id for view in views}, moment, image, prior)
 
     def _decided(self, candidates: list[Candidate], moment: Moment) -> bool:
         quat_imu_gyro = so3.multiply(so3.inverse(moment.quat_xyzw), moment.quat_world_gyro)
@@ -164,6 +152,24 @@ class PoseFinder:
         decided = all(cost - rivals[0][1] > DECISIVE for _, cost in rivals[1:])
         self._rivals = [] if decided else rivals
         return decided
+
+
+def start_at(pose: Candidate, ids: set[int], moment: Moment, image: Image, prior: Prior) -> Start:
+    """Return the start that puts the camera at `pose`, where the estimate has it at `moment`."""
+    distance = float(pose.rows.distances.min())
+    camera = so3.add(moment.position, so3.rotate(moment.quat_xyzw, image.lever_arm))
+    turn = so3.multiply(pose.quat_xyzw, so3.inverse(moment.quat_xyzw))
+    shift = so3.norm(so3.subtract(camera, pose.position.tolist())) / distance
+    return Start(
+        turn,
+        ids,
+        0,
+        max(so3.distance(turn, so3.IDENTITY), shift),
+        prior.tilt_variance,
+        prior.heading_variance,
+        so3.subtract(pose.position.tolist(), so3.rotate(pose.quat_xyzw, image.lever_arm)),
+        min(distance**2, prior.position_variance),
+    )
 
 
 def _directions(view: MarkerView) -> list[Pair]:

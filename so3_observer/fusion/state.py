@@ -36,7 +36,7 @@ class AttitudeState:
         self.strapdown = strapdown
         self.covariance = covariance
         self._identity = np.eye(len(covariance))
-        self._quat_world_gyro = quat_world_gyro
+        self.quat_world_gyro = quat_world_gyro
         self._mean_down: Floats = so3.ZERO
         self._vertical_age = 0.0
         self._mean_bias = np.array(strapdown.bias)
@@ -47,7 +47,7 @@ class AttitudeState:
     def stand_where(self, other: "AttitudeState") -> None:
         """Take over the time and the attitude of a state on the same history."""
         self.time, self._integrals = other.time, other._integrals
-        self._quat_world_gyro = other._quat_world_gyro
+        self.quat_world_gyro = other.quat_world_gyro
 
     def advance(self, time: float) -> None:
         """Move the state forward to `time`, unless it is there already."""
@@ -63,8 +63,8 @@ class AttitudeState:
         A measurement that was smoothed over time gives `integrals` that were smoothed alike.
         """
         if time == self.time and integrals is None:
-            quat = so3.multiply(self._quat_world_gyro, self.strapdown.quat_at(time))
-            return self._moment_here(Moment(time, self._quat_world_gyro, quat, self._identity, 0.0))
+            quat = so3.multiply(self.quat_world_gyro, self.strapdown.quat_at(time))
+            return self._moment_here(Moment(time, self.quat_world_gyro, quat, self._identity, 0.0))
         span = between(self._integrals, integrals or self.strapdown.integrals_at(time))
         return self._moment(time, span)
 
@@ -126,11 +126,13 @@ class AttitudeState:
         change = np.subtract(self.strapdown.bias, bias)
         if change.dot(change) > RUNNING_BIAS**2 * variance:
             self.covariance[BIAS, BIAS] += RUNNING_BIAS**2 * np.outer(change, change)
+            # In that second it has also turned the attitude, which would make the bias overshoot.
+            self.widen(ATTITUDE, change.dot(change))
         self._bias_then = (self.time, self.strapdown.bias, self.covariance[BIAS, BIAS].trace())
 
     def turn(self, turn_world: Floats) -> None:
         """Turn the estimate, and leave the gyro frame where it is."""
-        self._quat_world_gyro = so3.normalize(so3.multiply(turn_world, self._quat_world_gyro))
+        self.quat_world_gyro = so3.normalize(so3.multiply(turn_world, self.quat_world_gyro))
 
     def set_heading(self, change: float, variance: float) -> None:
         """Turn about the vertical to a heading from a new source, which has that variance."""
@@ -153,7 +155,7 @@ class AttitudeState:
         self.covariance[part, part] += np.eye(3) * variances
 
     def _frame_after(self, span: Integrals) -> Quaternion:
-        return so3.turned(self._quat_world_gyro, *bias_turn(span, self.strapdown.bias))
+        return so3.turned(self.quat_world_gyro, *bias_turn(span, self.strapdown.bias))
 
     def _moment_here(self, moment: Moment) -> Moment:
         return moment
@@ -161,7 +163,7 @@ class AttitudeState:
     def _moment(self, time: float, span: Integrals) -> Moment:
         """A bias error b turns the estimate by -A b, where A is the integral of R_world_imu."""
         frame = self._frame_after(span)
-        x, y, z = so3.matrix(self._quat_world_gyro)
+        x, y, z = so3.matrix(self.quat_world_gyro)
         R_world_gyro, integral = np.array((*x, *y, *z, *span[:9])).reshape(2, 3, 3)
         transition = self._identity.copy()
         transition[ATTITUDE, BIAS] = -R_world_gyro.dot(integral)
@@ -185,7 +187,7 @@ class AttitudeState:
 
     def _move(self, moment: Moment, integrals: Integrals) -> None:
         self.time, self._integrals = moment.time, integrals
-        self._quat_world_gyro = moment.quat_world_gyro
+        self.quat_world_gyro = moment.quat_world_gyro
 
     def _remove(self, error: list[float]) -> None:
         self.strapdown.set_bias(so3.subtract(self.strapdown.bias, error[BIAS]))

@@ -4,9 +4,10 @@ The *gyro frame* is the world as the gyro keeps it: it drifts slowly, and no cor
 The equations are in docs/theory.md, under "Late data" and "Gaps".
 """
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
+from itertools import pairwise
 from math import dist, inf, tanh
-from operator import sub
+from operator import mul, sub
 
 from ..geometry import so3
 from ..geometry.so3 import Floats, Quaternion
@@ -16,6 +17,7 @@ HISTORY = 4.0  # s; positions at 1 Hz give references that are about this late
 MAX_SAMPLES = 40_000
 NODE_STEP = 0.04  # s between the stored values of the integrals, which change smoothly
 GAP = 0.03  # s; within a shorter step, the mean of its two ends is as good as a measurement
+LONG_GAP = 0.15  # s; what is filled in for a longer step says little of the gyro itself
 SMOOTH_TIME = 0.05  # s; over shorter times, motion is smoother than a random walk
 UNREST_TIME = 2.0  # s over which the changes of rate and force are averaged
 LEAST_RATE_UNREST = 0.1  # (rad/s)^2 / s; even a rig at rest may be moved during a gap
@@ -41,9 +43,10 @@ class Strapdown:
     ) -> None:
         self.settings = settings
         self.bias = bias  # rad/s; change it through `set_bias`
-        self.gyro = gyro  # the newest rate
+        self.gyro_noise_factor = 1.0  # on the variance that the settings give
         self.times = [time]
         self.quats = [quat]
+        self._rates = [gyro]
         self._forces: list[Floats] = [so3.rotate(so3.inverse(quat), so3.UP_FORCE)]
         self._force_time = -inf  # of the last force that was measured, not held
         self._travel: list[tuple[float, ...]] = []  # filled only when somebody asks
@@ -52,11 +55,16 @@ class Strapdown:
         self._node_sample = (quat, gyro, self._forces[0])
         self._rate_unrest = self._force_unrest = 0.0
 
+    @property
+    def gyro(self) -> Floats:
+        """The newest rate."""
+        return self._rates[-1]
+
     def append(self, time: float, gyro: Floats, force: Floats | None) -> float:
         """Take a sample; return the variance in rad^2 of the turn in the gap before it, if any."""
         dt = time - self.times[-1]
         # Each rate is a sample at its own stamp, so the step turns by the mean of its two ends.
-        (x, y, z), (px, py, pz), (bx, by, bz) = gyro, self.gyro, self.bias
+        (x, y, z), (px, py, pz), (bx, by, bz) = gyro, self._rates[-1], self.bias
         if dt > GAP:
             self.integrals_now()
             (x, y, z), (px, py, pz) = self._rates_in_gap(dt, gyro)
@@ -69,7 +77,7 @@ class Strapdown:
             )
         )
         self.times.append(time)
-        self.gyro = gyro
+        self._rates.append(gyro)
         if force:
             self._force_time = time
         self._forces.append(force or self._forces[-1])
@@ -89,7 +97,7 @@ class Strapdown:
         dt = time - self._node_times[-1]
         if not dt > 0.0:
             return self._nodes[-1]
-        settings, gyro, force = self.settings, self.gyro, self._forces[-1]
+        settings, gyro, force = self.settings, self._rates[-1], self._forces[-1]
         (ax, ay, az, aw), earlier_gyro, earlier_force = self._node_sample
         bx, by, bz, bw = self.quats[-1]
         sign = 1.0 if ax * bx + ay * by + az * bz + aw * bw >= 0.0 else -1.0
@@ -98,7 +106,8 @@ class Strapdown:
         rate = dist(gyro, self.bias)
         push = abs(so3.norm(force) - so3.GRAVITY)
         densities = (
-            settings.gyro_noise**2 + (settings.gyro_scale_noise * rate) ** 2,
+            self.gyro_noise_factor
+            * (settings.gyro_noise**2 + (settings.gyro_scale_noise * rate) ** 2),
             settings.acceleration_noise**2
             + (settings.acceleration_scale_noise * push) ** 2
             + (LEAST_FORCE_UNREST if time - self._force_time > SMOOTH_TIME else 0.0),
@@ -138,6 +147,22 @@ class Strapdown:
         removed = so3.rotate(so3.inverse(so3.slerp(first, last, 0.5)), removed)
         return so3.scaled(so3.add(turn, removed), 1.0 / (end - start))
 
+    def measured_rate(self, start: float, end: float) -> so3.Vector | None:
+        """Return the mean of the samples themselves, which owes nothing to the estimated bias.
+
+        There is none if the gyro was silent for a long step.
+        """
+        first = max(bisect_right(self.times, start) - 1, 0)
+        rows = slice(first, bisect_left(self.times, end) + 1)
+        times = self.times[rows]
+        if len(times) < 2 or max(map(sub, times[1:], times)) > LONG_GAP:
+            return None
+        # Each sample stands for the time that is nearer to it than to its neighbours.
+        edges = [start, *[min(max(0.5 * (a + b), start), end) for a, b in pairwise(times)], end]
+        widths = list(map(sub, edges[1:], edges))
+        x, y, z = (sum(map(mul, widths, axis)) / (end - start) for axis in zip(*self._rates[rows]))
+        return x, y, z
+
     def force_at(self, time: float) -> Floats | None:
         """Return the next sample's specific force, unless the accelerometer is silent."""
         return self._forces[_bracket(self.times, time)[1]] if time <= self._force_time else None
@@ -167,7 +192,8 @@ class Strapdown:
         if times[-1] - times[0] < 1.5 * HISTORY and len(times) < MAX_SAMPLES:
             return
         count = max(bisect_left(times, times[-1] - HISTORY) - 1, len(times) - MAX_SAMPLES // 2)
-        del times[:count], self.quats[:count], self._forces[:count], self._travel[:count]
+        del times[:count], self.quats[:count], self._travel[:count]
+        del self._rates[:count], self._forces[:count]
         if self._travel and max(map(abs, self._travel[-1])) > MAX_TRAVEL:
             self._travel.clear()
         count = max(bisect_left(self._node_times, times[0]) - 1, 0)
@@ -180,7 +206,7 @@ class Strapdown:
         kept, mean = tanh(half) / half, self.bias
         if self.times[-1] - earlier > RATE_MEMORY:
             mean = self.mean_rate(earlier, self.times[-1])
-        return [[m + kept * (r - m) for r, m in zip(end, mean)] for end in (gyro, self.gyro)]
+        return [[m + kept * (r - m) for r, m in zip(end, mean)] for end in (gyro, self._rates[-1])]
 
     def _bridge(self, gap: float) -> float:
         """Add a gap's variance: a random walk tied at both ends has q T^3 / 12 in its integral."""

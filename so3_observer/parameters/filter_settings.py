@@ -45,7 +45,8 @@ class FilterSettings(Settings):
     )
     sighting_noise: float = parameter(
         1e-3,
-        "Least noise of a line of sight on each axis; more is measured and added.",
+        "Least noise of a line of sight on each axis, or a fifth of it for a marker with corners; "
+        "more is measured and added.",
         "rad",
         limits=(1e-6, 1.0),
         live=True,

@@ -1,5 +1,6 @@
 """The observer stage: stamped messages in, one estimate out for each IMU sample."""
 
+from collections import deque
 from math import inf
 
 from ..fusion.core import Filter
@@ -75,7 +76,7 @@ class ObserverStage:
         self.track = PositionTrack(self.positions, self.health)
         self.mocap_error: float | None = None  # rad
         self._review_time = self._poll_time = -inf
-        self._scale_since = inf
+        self._force_sizes: deque[float] = deque(maxlen=round(FORCE_SCALE_TIME / REVIEW_STEP) + 1)
         self._standing: Floats | None = None  # the position of a rig that static TF places
         self._to_score: Estimate | None = None
 
@@ -270,7 +271,7 @@ class ObserverStage:
                 self.health.warn(event, EVENTS[event], count)
         filter_.events.clear()
         self.images.review(time)
-        self._check_force_scale(time, estimate.acceleration)
+        self._check_force_scale(estimate.acceleration)
         standing = self._source != "markers" and positions.stands_still()
         self._standing = positions.imu(None) if standing else None
         geometry = self.images.geometry
@@ -280,14 +281,20 @@ class ObserverStage:
         truth = self.mocap_attitude(earlier.stamp_ns) if earlier else None
         self.mocap_error = so3.distance(truth, earlier.quat_xyzw) if earlier and truth else None
 
-    def _check_force_scale(self, time: float, force: Floats | None) -> None:
+    def _check_force_scale(self, force: Floats | None) -> None:
         """Accelerations average out in the gyro's frame, and leave 1 g. Gross errors are units."""
         size = self.filter.gravity_size
-        if size < 1.0 and force:  # A wrong gyro shortens the average too, but not each sample.
-            size = max(size, so3.norm(force) / so3.GRAVITY)
+        sample = so3.norm(force) / so3.GRAVITY if force else size
+        if size < 1.0:  # A wrong gyro shortens the average too, but not each sample.
+            size = max(size, sample)
         off = 0.2 < size < 6.0 and not FORCE_SCALES[0] < size < FORCE_SCALES[1]
-        self._scale_since = min(self._scale_since, time) if off else inf
-        if time - self._scale_since > FORCE_SCALE_TIME:
+        sizes = self._force_sizes
+        if off:
+            sizes.append(sample)
+        else:
+            sizes.clear()
+        if len(sizes) == sizes.maxlen:
+            size = sorted(sizes)[len(sizes) // 2]
             self.health.warn(
                 "acceleration_scale",
                 f"the accelerometer's scale is wrong: gravity reads {size:.2f} g. Check its range "

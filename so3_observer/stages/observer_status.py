@@ -75,6 +75,8 @@ class ObserverStatus:
             "suspect markers": listed(stage.images.suspects()),
             "theorem 1": str(self.verdict()),
         }
+        if filter_.estimates_position:
+            values["gyro noise"] = f"{filter_.gyro_excess:.1f} times its settings"
         field = filter_.sources.get("magnetometer")
         if field and not filter_.heading_observed and field.condition(filter_.time) == "used":
             values["heading"] = "observed by the magnetometer"

@@ -51,8 +51,7 @@ def test_with_positions(group, options, limit, shared):
 
 @pytest.mark.parametrize(
     ("group", "limit", "metres"),
-    # The drone's and the stereo rig's limits hold what is reached; docs/benchmarks.md has the aims.
-    [("real", 1.3, 0.1), ("made", 0.3, 0.01), ("drone", 1.3, 0.015), ("stereo", 0.81, 0.01)],
+    [("real", 1.3, 0.1), ("made", 0.3, 0.01), ("drone", 1.1, 0.015), ("stereo", 0.7, 0.01)],
 )
 def test_without_a_mocap(group, limit, metres, shared):
     score = group_of(shared, group, keep=recordings.without_mocap)

@@ -9,6 +9,8 @@ from ...parameters.filter_settings import FilterSettings
 GATE_SIGMAS = 4.0
 FIRST_NOISE = 0.015  # rad, until it is measured: a poor lens and a tape measure
 FIRST_CORNER_NOISE = 0.003  # rad, likewise; corners against their centre owe nothing to the map
+FIRST_BLUR = 0.002  # rad of a corner for each rad/s at which it moves, likewise
+FINE_SHARE = 0.2  # of `sighting_noise`, for markers with corners: a tenth of a common pixel
 FIRST_MEMORY, NOISE_MEMORY = 3.0, 50.0  # samples over which noise is averaged, at first and later
 MEMORY_GROWTH = 0.3  # for each sample; under 1, so that the first ones are forgotten
 MAX_GROWTH = 16.0  # of the first variance; larger residuals are a wrong estimate, and no noise
@@ -75,6 +77,7 @@ class SightingGate:
         self.lasting_variance = 0.0
         self.centres = NoiseLevel(max(FIRST_NOISE, settings.sighting_noise))
         self.corners = NoiseLevel(max(FIRST_CORNER_NOISE, settings.sighting_noise))
+        self.blur = NoiseLevel(FIRST_BLUR)
 
     @property
     def variance(self) -> float:
@@ -130,3 +133,4 @@ class SightingGate:
     def forget_noise(self) -> None:
         self.centres.forget()
         self.corners.forget()
+        self.blur.forget()

@@ -13,16 +13,15 @@ from ...geometry.so3 import Floats
 from ...parameters.filter_settings import FilterSettings
 from ..evidence import USED, Evidence, SourceRecord
 from .comparison import Comparison
-from .marker_gate import GATE_SIGMAS, MarkerRecord, SightingGate
+from .marker_gate import FINE_SHARE, GATE_SIGMAS, MarkerRecord, SightingGate
+from .marker_shapes import ShapeWeights
 from .marker_size import ApparentSize
 
 MAX_FITTING_ERROR = radians(10.0)  # an uncertain estimate lets more pass, but that is no agreement
-SHAPE_FREEDOM = 6.0  # eight coordinates less their mean
 KEPT_TIMES = 64
 PERSISTENCE_MEMORY = 300  # sightings
 POOR_POSITION = 4.0  # times the sightings' own variance
 DILUTION = 9.0  # of an error's variance in the attitude, when the position must be found as well
-SHAPE_DOUBT = 2.5  # on its variance, since part of a shape's error is the same in the next image
 # An error of x radians moves a direction by about this times x^2 beyond the linear model. Counted
 # as noise, it keeps a pose that the markers barely fix from growing certain by being linearised
 # anew.
@@ -36,6 +35,7 @@ class MarkerSource:
         self.record = record
         self.gate = SightingGate(settings, markers)
         self.size = ApparentSize()
+        self._shapes = ShapeWeights(self.gate)
         self._times: list[float] = []
         self._residuals: dict[int, Floats] = {}  # of the last image
         self._common = 0.0  # rad^2
@@ -49,11 +49,8 @@ class MarkerSource:
         settled: bool = True,
     ) -> None:
         """Gate and weigh each marker by what the estimate's uncertainty and the noise explain."""
-        noise, least, given = (
-            self.gate.centres,
-            settings.sighting_noise**2,
-            comparison.image.position_variance,
-        )
+        noise, given = self.gate.centres, comparison.image.position_variance
+        least = (settings.sighting_noise * (FINE_SHARE if comparison.with_corners else 1.0)) ** 2
         for error, spread, distance in zip(
             comparison.errors, comparison.spreads, comparison.distances
         ):
@@ -78,7 +75,7 @@ class MarkerSource:
             for passed, extra in zip(comparison.passed, comparison.centre_weights)
         ]
         if comparison.with_corners:
-            self._judge_shapes(comparison, settings, learn)
+            self._shapes.judge(comparison, settings, learn)
 
     def evidence(self, comparison: Comparison, settings: FilterSettings) -> Evidence:
         time, variance = comparison.image.time, self.gate.variance
@@ -123,16 +120,3 @@ class MarkerSource:
 
     def forget_times(self) -> None:
         self._times.clear()
-
-    def _judge_shapes(self, comparison: Comparison, settings: FilterSettings, learn: bool) -> None:
-        """A surprising shape, such as that of a marker turned in the map, is weighed down."""
-        noise = self.gate.corners
-        for index, (total, spread) in zip(comparison.with_corners, comparison.shapes()):
-            square, others = total / SHAPE_FREEDOM, spread / SHAPE_FREEDOM
-            excess = square / (noise.variance + others) / (0.5 * GATE_SIGMAS**2)
-            if comparison.passed[index] and learn:
-                noise.learn(square, others, (0.5 * settings.sighting_noise) ** 2)
-            weight = comparison.passed[index] / (
-                SHAPE_DOUBT * noise.variance * max(excess, 1.0) ** 2
-            )
-            comparison.shape_weights.append(weight)

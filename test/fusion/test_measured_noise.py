@@ -1,0 +1,118 @@
+"""What the inertial filter measures of a poor gyro, blurred pictures and a lossy IMU. Simulated."""
+
+import numpy as np
+import pytest
+from simulated import Run, change, map_file, recording, seconds
+
+from so3_observer import InertialFilter, MarkerView
+from so3_observer.fusion import gyro_drift
+from so3_observer.fusion.sources import acceleration, marker_shapes
+from so3_observer.geometry import so3
+from so3_observer.sensors.marker_map import format_marker_map
+from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT
+
+ROOM = {"room": True, "markers": 24, "mocap": False, "duration": 40.0}
+WALL = {"markers": 12, "mocap": False, "duration": 40.0, "motion": 2.0}
+LONE = {"markers": 1, "marker_size": 0.5, "mocap": False, "duration": 30.0}
+
+
+def excess(run):
+    return float(run.pipeline.status()["gyro noise"].split()[0])
+
+
+def poor_gyro(events):
+    matrix = np.eye(3) + 0.05 * np.array([[1, 0.5, 0], [-0.5, -1, 0.5], [0.5, 0, 1]])
+    return change(events, IMU, lambda sample: sample._replace(gyro=tuple(matrix @ sample.gyro)))
+
+
+def taped_map(sensors, folder, error):
+    noise = np.random.default_rng(0).normal
+    markers = {
+        id_: item._replace(position=tuple(noise(item.position, error)))
+        for id_, item in sensors.scene.marker_map().items()
+    }
+    (folder / "map.yaml").write_text(format_marker_map(markers))
+    return str(folder / "map.yaml")
+
+
+def blurred(events, exposure):
+    """Stretch each marker along its path in the picture, by what it moves in the exposure."""
+    earlier = {}
+
+    def stretch(seen):
+        corners = {}
+        for id_, rays in seen.corners.items():
+            centre = np.array(seen.vectors[id_])
+            path = (centre - earlier.get(id_, centre)) * 30.0 * exposure
+            sides = np.sign((rays - centre) @ path)
+            corners[id_] = [so3.unit(ray) for ray in (rays + 0.5 * np.outer(sides, path)).tolist()]
+        earlier.clear()
+        earlier.update(seen.vectors)
+        return seen._replace(corners=corners)
+
+    return change(events, LINE_OF_SIGHT, stretch)
+
+
+def lossy(events, cycle):
+    """Keep the IMU's samples for a tenth of a second in each cycle."""
+    return [item for item in events if item.topic != IMU or seconds(item) % cycle < 0.1]
+
+
+@pytest.mark.parametrize("scene", [ROOM, WALL])
+def test_a_gyro_with_scale_errors_is_trusted_less(scene, tmp_path, monkeypatch):
+    sensors, events = recording(**scene)
+    run = Run(sensors, poor_gyro(events), marker_map=map_file(sensors, tmp_path))
+    monkeypatch.setattr(gyro_drift, "MAX_FACTOR", 1.0)
+    trusting = Run(sensors, poor_gyro(events), marker_map=map_file(sensors, tmp_path))
+    assert excess(run) > 3.0 and run.score(10) < 0.6 * trusting.score(10)
+
+
+@pytest.mark.parametrize("error", [0.0, 0.003, 0.02])
+@pytest.mark.parametrize("markers", [3, 12])
+def test_a_good_gyro_is_not_blamed_for_a_poor_map(markers, error, tmp_path):
+    sensors, events = recording(**WALL | {"markers": markers, "noise": 0.2})
+    assert excess(Run(sensors, events, marker_map=taped_map(sensors, tmp_path, error))) < 1.5
+
+
+def test_blur_is_measured_and_weighed(tmp_path, monkeypatch):
+    sensors, events = recording(**LONE)
+    map_ = map_file(sensors, tmp_path)
+    sharp, run = (Run(sensors, item, marker_map=map_) for item in (events, blurred(events, 0.02)))
+    least, measured = (item.pipeline.observer.filter.gate.blur.variance for item in (sharp, run))
+    monkeypatch.setattr(marker_shapes, "BLUR_DOUBT", 0.0)
+    unweighed = Run(sensors, blurred(events, 0.02), marker_map=map_)
+    assert measured > 10.0 * least and run.score(10) < 0.8 * unweighed.score(10)
+
+
+def tilt_after_a_gap():
+    """A resting rig is rolled by 5 degrees in a gap, about the ray to the one marker in view."""
+    points = [(2.0, 0.0, 0.0), (2.0, 1.0, 0.0), (2.0, 0.0, 1.0), (3.0, -1.0, -1.0)]
+    views = [MarkerView(id_, point, so3.unit(point)) for id_, point in enumerate(points)]
+    inertial, rolled = InertialFilter(), so3.exp((np.radians(5.0), 0.0, 0.0))
+    for step in range(1000):
+        inertial.update_imu(step / 100, so3.ZERO, so3.UP_FORCE)
+        inertial.update_markers(step / 100, views)
+    for step in range(1060, 1085):
+        inertial.update_imu(step / 100, so3.ZERO, so3.rotate(so3.inverse(rolled), so3.UP_FORCE))
+        inertial.update_markers(step / 100, views[:1])
+    return np.degrees(so3.distance(inertial.quat_xyzw, rolled))
+
+
+def test_the_accelerometer_gives_the_tilt_soon_after_a_gap(monkeypatch):
+    error = tilt_after_a_gap()
+    monkeypatch.setattr(acceleration, "SWAY_TIME", 1e9)
+    assert error < 0.6 * tilt_after_a_gap()
+
+
+@pytest.mark.parametrize("scene", [LONE, LONE | {"motion": 2.0}, ROOM])
+def test_the_belief_in_modest_acceleration_does_no_harm(scene, tmp_path, monkeypatch):
+    sensors, events = recording(**scene)
+    run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))
+    monkeypatch.setattr(acceleration, "SWAY_TIME", 1e9)
+    assert run.score() < 1.1 * Run(sensors, events, marker_map=map_file(sensors, tmp_path)).score()
+
+
+def test_lost_samples_are_not_taken_for_a_wrong_gyro_scale(tmp_path):
+    sensors, events = recording(**WALL | {"noise": 0.2})
+    run = Run(sensors, lossy(events, 0.4), marker_map=map_file(sensors, tmp_path))
+    assert set(run.problems) == {"imu_gap"}
