@@ -57,17 +57,16 @@ class Decoder:
         return store.deserialize_ros1 if self._ros1 else store.deserialize_cdr
 
     def decode(self, data: bytes, type_name: str, arrival_ns: int) -> Any:
-        type_name = TF_TYPE if type_name == OLD_TF_TYPE else type_name
-        readers = READERS.get(type_name)
         if not self._ros1:
             try:
                 if type_name == IMU_TYPE:
                     return cdr.read_imu(data, arrival_ns)
-                if readers:
-                    return readers[0](data)
+                if type_name in READERS:
+                    return READERS[type_name][0](data)
             except cdr.Unexpected:
                 pass
+        type_name = TF_TYPE if type_name == OLD_TF_TYPE else type_name
         message = self._deserialize(data, type_name)
         if type_name == IMU_TYPE:
             return messages.read_imu(message, arrival_ns)
-        return readers[1](message) if readers else message
+        return READERS[type_name][1](message) if type_name in READERS else message

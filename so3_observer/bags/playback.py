@@ -8,6 +8,8 @@ from ..sensors.messages import Estimate
 from ..stages.pipeline import Pipeline
 from .topics import Topics
 
+READ_AHEAD = 2**17  # bytes
+
 
 class Playback(Topics):
     def run(
@@ -18,7 +20,7 @@ class Playback(Topics):
     ) -> Iterator[Estimate]:
         """Yield the estimates. `watch` sees every (topic, time of reception, message) first."""
         handlers = {topic: self._handler(topic, pipeline) for topic in self.roles}
-        stream = self.bag.messages(self.roles)
+        stream = self.bag.messages(self.roles, READ_AHEAD)
         if progress:
             from tqdm import tqdm
 

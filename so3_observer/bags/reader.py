@@ -54,8 +54,12 @@ class Bag:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, Any]]:
-        """Yield (topic, time of reception in ns, message as `Decoder` gives it) in order."""
+    def messages(self, topics: Collection[str], ahead: int = 0) -> Iterator[tuple[str, int, Any]]:
+        """Yield (topic, time of reception in ns, message as `Decoder` gives it) in order.
+
+        It decodes `ahead` bytes in one go, which is faster for a caller that takes them all.
+        """
+        decoded, size = [], 0
         undecodable: Counter[str] = Counter()
         decode = Decoder(_plain_name(self.files[0]).endswith(".bag")).decode
         for source in self._sources:
@@ -63,13 +67,16 @@ class Bag:
                 try:
                     if data[:4] == ZSTD_MAGIC:
                         data = salvage.decompress_message(data)
-                    message = decode(data, type_, time_ns)
+                    decoded.append((topic, time_ns, decode(data, type_, time_ns)))
                 except ModuleNotFoundError:
                     raise
                 except Exception:  # Damaged bytes fail in as many ways as there are fields.
                     undecodable[topic] += 1
-                else:
-                    yield topic, time_ns, message
+                size += len(data)
+                if size > ahead:
+                    yield from decoded
+                    decoded, size = [], 0
+        yield from decoded
         for topic, count in undecodable.items():
             note = (
                 f"{count} message(s) could not be decoded, and were left out: {topic} is damaged, "

@@ -27,6 +27,7 @@ from ..files import staging
 from ..geometry import so3
 from ..parameters.parameter_files import format_parameters
 from ..parameters.stage_settings import STAGE_SETTINGS
+from ..reports.estimate_files import write_estimates
 from ..reports.page import write_report
 from ..reports.run_summary import error_facts
 from ..reports.trace import Trace
@@ -34,7 +35,6 @@ from ..sensors.messages import SECOND, Estimate, read_imu, read_stamp
 from ..simulation.scene import Scene, SceneSettings
 from ..simulation.sensors import Sensors
 from ..summary import Summary
-from .replay import write_estimates
 
 START_ERROR = so3.exp(so3.scaled(so3.unit((1.0, -2.0, 2.0)), radians(179.0)))
 GOOD_ERROR = radians(1.0)

@@ -9,6 +9,7 @@ import numpy as np
 from ..files import staging
 from ..geometry import so3
 from ..parameters.stage_settings import PAPER
+from ..reports.estimate_files import write_estimates
 from ..reports.page import write_report
 from ..reports.run_summary import summarize
 from ..reports.timeline import Timeline
@@ -18,7 +19,6 @@ from ..simulation.sensors import Sensors, feed
 from ..stages.pipeline import Pipeline
 from ..summary import Summary
 from .arguments import add_folder
-from .replay import write_estimates
 
 ARTIFICIAL_BIAS = (0.1, 0.3, -0.2)
 FIRST_BIAS_ERROR = 1.69  # rad/s, as in the experiment

@@ -1,10 +1,9 @@
 """Runs the four stages over a bag, and writes what they would have published."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from math import sqrt
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +18,12 @@ from ..geometry.batch import Array
 from ..geometry.so3 import Floats
 from ..parameters.stage_settings import SPECS
 from ..reports.assessment import why_nothing
+from ..reports.estimate_files import write_estimates
 from ..reports.run_summary import summarize
 from ..reports.timeline import Timeline
 from ..reports.trace import Trace, Truth
 from ..sensors.health import listed
-from ..sensors.messages import SECOND, Estimate
+from ..sensors.messages import SECOND
 from ..stages.observer_stage import ObserverStage
 from ..stages.pipeline import Pipeline
 from ..summary import Summary
@@ -36,10 +36,6 @@ from .arguments import (
     path,
     shows_progress,
 )
-
-CSV_HEADER = "stamp_ns,qx,qy,qz,qw,bias_x,bias_y,bias_z,sigma_x,sigma_y,sigma_z,px,py,pz\n"
-QUATERNION, BIAS_AND_SIGMAS = "%.9f,%.9f,%.9f,%.9f", ",%.7f,%.7f,%.7f,%.6f,%.6f,%.6f,"
-POSITION = "%.5f,%.5f,%.5f"
 
 
 @dataclass(frozen=True)
@@ -117,27 +113,6 @@ def replay(
 
                 write_report(scratch / "report.html", summary, trace, timeline, pipeline)
     return summary
-
-
-def write_estimates(estimates: Iterable[Estimate], folder: Path) -> Iterator[Estimate]:
-    """Write each estimate to the CSV and the TUM file, and pass it on."""
-    with (
-        open(folder / "estimate.csv", "w", encoding="ascii") as table,
-        open(folder / "estimate.tum", "w", encoding="ascii") as tum,
-    ):
-        table.write(CSV_HEADER)
-        covariance, bias, rest = None, None, ""
-        for estimate in estimates:
-            # These change only at a correction, and formatting is a large share of a replay.
-            if estimate.covariance is not covariance or estimate.bias is not bias:
-                covariance, bias = estimate.covariance, estimate.bias
-                rest = BIAS_AND_SIGMAS % (*bias, *map(sqrt, map(abs, covariance[::4])))
-            quat = QUATERNION % estimate.quat_xyzw
-            place = estimate.position and POSITION % tuple(estimate.position)
-            table.write(f"{estimate.stamp_ns},{quat}{rest}{place or 'nan,nan,nan'}\n")
-            digits = str(estimate.stamp_ns).zfill(10 + (estimate.stamp_ns < 0))
-            tum.write(f"{digits[:-9]}.{digits[-9:]},{place or '0,0,0'},{quat}\n".replace(",", " "))
-            yield estimate
 
 
 def mocap_truth(observer: ObserverStage, stamps_ns: Array) -> Array:

@@ -41,34 +41,13 @@ class ConstantGain:
         # Before the damping: a turn about the world's axes, and a move of the bias in the IMU's.
         turn, move = attitude_gain * scale, -bias_gain * scale
         x, y, z = so3.matrix(so3.inverse(evidence.moment.quat_xyzw))
+        to_turn = (turn, 0.0, 0.0, 0.0, turn, 0.0, 0.0, 0.0, turn)
         to_bias = [move * value for value in x + y + z]
-        rows = np.array(
-            (
-                xx,
-                xy,
-                xz,
-                xy,
-                yy,
-                yz,
-                xz,
-                yz,
-                zz,
-                turn,
-                0.0,
-                0.0,
-                0.0,
-                turn,
-                0.0,
-                0.0,
-                0.0,
-                turn,
-                *to_bias,
-            )
-        ).reshape(9, 3)
-        gain = rows[3:].dot(rows[:3])
-        if (
-            evidence.moment.turn_variance
-        ):  # A bias that was wrong then has turned the estimate since.
+        damping = (xx, xy, xz, xy, yy, yz, xz, yz, zz)
+        rows = np.array((*to_turn, *to_bias, *damping)).reshape(9, 3)
+        gain = rows[:6].dot(rows[6:])
+        # A bias that was wrong then has turned the estimate since.
+        if evidence.moment.turn_variance:
             gain[ATTITUDE] -= observation[:, BIAS].dot(gain[BIAS])
         return gain
 

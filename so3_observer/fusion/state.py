@@ -93,7 +93,8 @@ class AttitudeState:
         response = matrix.dot(evidence.information)
         remaining = self._identity - response.dot(observation)
         noise = response.dot(matrix.T)
-        if gain is not RICCATI:  # A gain that owes nothing to the covariance needs no margin in it.
+        if gain is not RICCATI and evidence.noise_share < 1.0:
+            # A gain that owes nothing to the covariance needs no margin in it.
             noise *= evidence.noise_share
         self.covariance = remaining.dot(self.covariance).dot(remaining.T) + noise
         self._remove(matrix.dot(evidence.gradient).tolist())
@@ -164,7 +165,8 @@ class AttitudeState:
         """A bias error b turns the estimate by -A b, where A is the integral of R_world_imu."""
         frame = self._frame_after(span)
         x, y, z = so3.matrix(self.quat_world_gyro)
-        R_world_gyro, integral = np.array((*x, *y, *z, *span[:9])).reshape(2, 3, 3)
+        rows = np.array((*x, *y, *z, *span[:9])).reshape(6, 3)
+        R_world_gyro, integral = rows[:3], rows[3:]
         transition = self._identity.copy()
         transition[ATTITUDE, BIAS] = -R_world_gyro.dot(integral)
         quat = so3.multiply(frame, self.strapdown.quat_at(time))
@@ -182,8 +184,9 @@ class AttitudeState:
 
     def _add_noise(self, covariance: Array, moment: Moment, span: Integrals) -> None:
         walk = self.strapdown.settings.bias_noise**2 * (moment.time - self.time)
-        diagonal = covariance.ravel()[:: len(covariance) + 1]
-        diagonal[:6] += (moment.turn_variance,) * 3 + (walk,) * 3
+        for axis in range(3):
+            covariance[axis, axis] += moment.turn_variance
+            covariance[3 + axis, 3 + axis] += walk
 
     def _move(self, moment: Moment, integrals: Integrals) -> None:
         self.time, self._integrals = moment.time, integrals
@@ -191,7 +194,7 @@ class AttitudeState:
 
     def _remove(self, error: list[float]) -> None:
         self.strapdown.set_bias(so3.subtract(self.strapdown.bias, error[BIAS]))
-        AttitudeState.turn(self, so3.exp(so3.scaled(error[ATTITUDE], -1.0)))
+        AttitudeState.turn(self, so3.exp((-error[0], -error[1], -error[2])))
 
     def _heading_direction(self) -> Array:
         """Return the error that a turn of everything about the vertical makes, for one radian."""

@@ -46,6 +46,7 @@ class Strapdown:
         self.gyro_noise_factor = 1.0  # on the variance that the settings give
         self.times = [time]
         self.quats = [quat]
+        self._interpolated = (time, quat)  # the last result of `quat_at` between two samples
         self._rates = [gyro]
         self._forces: list[Floats] = [so3.rotate(so3.inverse(quat), so3.UP_FORCE)]
         self._force_time = -inf  # of the last force that was measured, not held
@@ -133,10 +134,14 @@ class Strapdown:
 
     def quat_at(self, time: float) -> Quaternion:
         """Return R_gyro_imu."""
+        if time == self._interpolated[0]:  # Several steps ask for the time of one image.
+            return self._interpolated[1]
         before, after, fraction = _bracket(self.times, time)
         if before == after:
             return self.quats[after]
-        return so3.slerp(self.quats[before], self.quats[after], fraction)
+        quat = so3.slerp(self.quats[before], self.quats[after], fraction)
+        self._interpolated = (time, quat)
+        return quat
 
     def mean_rate(self, start: float, end: float) -> so3.Vector:
         """Return the gyro's mean reading between two times, with its bias."""

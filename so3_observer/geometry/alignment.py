@@ -22,10 +22,8 @@ GRAVITY_WEIGHT = 0.01  # beside a marker's 1: it is ten times as noisy
 
 def wahba(directions: list[Direction]) -> Quaternion:
     """Return the rotation that brings the measurements nearest their references."""
-    profile = sum(
-        weight * np.outer(reference, measured) for reference, measured, weight in directions
-    )
-    return so3.from_matrix(nearest_rotation(profile))
+    rows = np.array([(*so3.scaled(s, weight), *measured) for s, measured, weight in directions])
+    return so3.from_matrix(nearest_rotation(rows[:, :3].T.dot(rows[:, 3:])).tolist())
 
 
 def agreeing(quat_xyzw: Floats, pairs: list[Pair], tolerance: float) -> list[Pair]:

@@ -9,50 +9,53 @@ from collections.abc import Callable
 from functools import lru_cache
 
 from .clouds import Cloud, Field, pack_directions, read_cloud
-from .messages import SECOND, Directions, ImuSample, StampedVector, Transform
+from .messages import (
+    SECOND,
+    Directions,
+    ImuSample,
+    StampedVector,
+    Transform,
+    new_sample,
+    new_transform,
+    new_vector,
+)
 
-LITTLE_ENDIAN = b"\x00\x01"
 MAX_PADDING = 8  # bytes after the last field; a DDS may round the length up
 
 _STAMP = struct.Struct("<iII")  # and the length of the frame id that follows it
 _COUNT = struct.Struct("<I")
-_TWO, _THREE, _SEVEN, _IMU = (struct.Struct(text) for text in ("<II", "<3d", "<7d", "<104x24d"))
+_TWO, _THREE, _SEVEN = (struct.Struct(text) for text in ("<II", "<3d", "<7d"))
+# Past the orientation come the rate and the acceleration. Their covariances seldom change.
+_IMU = struct.Struct("<104x3d72s3d72s")
+_covariances = lru_cache(maxsize=4)(struct.Struct("<18d").unpack)
 _FIELD, _STEPS = struct.Struct("<IB3xI"), struct.Struct("<?3xIII")
 _TIME = struct.Struct("<iI")
-ENCAPSULATION = LITTLE_ENDIAN + b"\x00\x00"
+ENCAPSULATION = b"\x00\x01\x00\x00"  # The first two bytes say little-endian.
 
 Unexpected = (struct.error, ValueError)
 
 
 def read_imu(data: bytes, arrival_ns: int = 0) -> ImuSample:
     stamp_ns, frame, at = _header(data)
-    at += -(at - 4) % 8
+    at += (4 - at) % 8
     _require_end(data, at + _IMU.size)
-    # Past the orientation come the rate (3) and the acceleration (3), each with 9 covariances.
-    values = _IMU.unpack_from(data, at)
-    return ImuSample(
-        stamp_ns,
-        frame,
-        values[:3],
-        values[12:15],
-        values[3] == -1.0,
-        values[15] == -1.0,
-        arrival_ns,
-        values[3:12] + values[15:],
-    )
+    x, y, z, of_gyro, a, b, c, of_force = _IMU.unpack_from(data, at)
+    covariances = _covariances(of_gyro + of_force)
+    disowned = covariances[0] == -1.0, covariances[9] == -1.0
+    return new_sample((stamp_ns, frame, (x, y, z), (a, b, c), *disowned, arrival_ns, covariances))
 
 
 def read_vector(data: bytes) -> StampedVector:
     """Read a Vector3Stamped, or anything that starts like one: a MagneticField, a pose."""
     stamp_ns, frame, at = _header(data)
-    return StampedVector(stamp_ns, frame, _THREE.unpack_from(data, at + -(at - 4) % 8))
+    return new_vector((stamp_ns, frame, _THREE.unpack_from(data, at + (4 - at) % 8)))
 
 
 def read_pose(data: bytes) -> Transform:
     """Read a PoseWithCovarianceStamped, less its covariance."""
     stamp_ns, frame, at = _header(data)
-    pose = _SEVEN.unpack_from(data, at + -(at - 4) % 8)
-    return Transform(stamp_ns, frame, "", pose[:3], pose[3:])
+    pose = _SEVEN.unpack_from(data, at + (4 - at) % 8)
+    return new_transform((stamp_ns, frame, "", pose[:3], pose[3:]))
 
 
 def read_transforms(data: bytes) -> list[Transform]:
@@ -60,9 +63,9 @@ def read_transforms(data: bytes) -> list[Transform]:
     for _ in range(_COUNT.unpack_from(data, 4)[0]):
         stamp_ns, parent, at = _header(data, at)
         child, at = _text(data, at)
-        at += -(at - 4) % 8
-        pose = _SEVEN.unpack_from(data, at)
-        transforms.append(Transform(stamp_ns, parent, child, pose[:3], pose[3:]))
+        at += (4 - at) % 8
+        x, y, z, qx, qy, qz, qw = _SEVEN.unpack_from(data, at)
+        transforms.append(new_transform((stamp_ns, parent, child, (x, y, z), (qx, qy, qz, qw))))
         at += _SEVEN.size
     _require_end(data, at)
     return transforms
@@ -121,15 +124,15 @@ def split_stamp(stamp_ns: int) -> tuple[int, int]:
 def _header(data: bytes, at: int = 4) -> tuple[int, str, int]:
     seconds, rest, length = _STAMP.unpack_from(data, at)
     end = at + 12 + length
-    if not (data[:2] == LITTLE_ENDIAN and length and end <= len(data)):
+    if data[0] or data[1] != 1 or not length or end > len(data):
         raise ValueError("not little-endian CDR")
-    return seconds * SECOND + rest, str(data[at + 12 : end - 1], "utf-8"), end
+    return seconds * SECOND + rest, data[at + 12 : end - 1].decode(), end
 
 
 def _text(data: bytes, at: int) -> tuple[str, int]:
     at += -at % 4
     end = at + 4 + _COUNT.unpack_from(data, at)[0]
-    return str(data[at + 4 : end - 1], "utf-8"), end
+    return data[at + 4 : end - 1].decode(), end
 
 
 _last_fields: list[tuple[bytes, tuple[Field, ...]]] = []
@@ -138,7 +141,7 @@ _last_fields: list[tuple[bytes, tuple[Field, ...]]] = []
 def _fields(data: bytes, start: int) -> tuple[tuple[Field, ...], int]:
     """A topic's fields are the same in every message, so the last few are remembered."""
     for known, remembered in _last_fields:
-        if data[start : start + len(known)] == known:
+        if data.startswith(known, start):
             return remembered, start + len(known)
     fields, at = [], start + 4
     for _ in range(_COUNT.unpack_from(data, start)[0]):
@@ -152,7 +155,7 @@ def _fields(data: bytes, start: int) -> tuple[tuple[Field, ...], int]:
 
 
 def _require_end(data: bytes, at: int) -> None:
-    if data[:2] != LITTLE_ENDIAN or not 0 <= len(data) - at < MAX_PADDING:
+    if data[0] or data[1] != 1 or not 0 <= len(data) - at < MAX_PADDING:
         raise ValueError("not the expected layout")
 
 

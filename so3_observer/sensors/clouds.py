@@ -2,6 +2,7 @@
 
 import struct
 from functools import lru_cache
+from itertools import chain, compress
 from math import hypot, inf, isfinite, nan
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -69,10 +70,10 @@ def read_cloud(cloud: Cloud, stamp_ns: int, frame: str) -> Directions:
             ranges[id_] = point[range_at]
     for id_ in repeated:
         del vectors[id_]
-    baseline, camera = (
-        points[0][at] if at and isfinite(points[0][at]) else 0.0 for at in (baseline_at, camera_at)
-    )
-    return Directions(stamp_ns, frame, vectors, faults, corners, baseline, ranges, int(camera))
+    first = points[0]
+    baseline = first[baseline_at] if baseline_at and isfinite(first[baseline_at]) else 0.0
+    camera = int(first[camera_at]) if camera_at and isfinite(first[camera_at]) else 0
+    return Directions(stamp_ns, frame, vectors, faults, corners, baseline, ranges, camera)
 
 
 def pack_directions(directions: Directions) -> Cloud:
@@ -80,15 +81,13 @@ def pack_directions(directions: Directions) -> Cloud:
     corners, ranges = directions.corners, directions.ranges
     has = (bool(corners), bool(directions.baseline), bool(ranges), bool(directions.camera))
     fields, layout = _packing(*has)
-    rows = []
+    rows, has_extras = [], has[1:]
     for id_, ray in directions.vectors.items():
         row = [*ray, id_]
         if corners:
-            row += (
-                [value for ray in corners[id_] for value in ray] if id_ in corners else _NO_CORNERS
-            )
+            row += chain(*corners[id_]) if id_ in corners else _NO_CORNERS
         extras = (directions.baseline, ranges.get(id_, nan), directions.camera)
-        rows.append(layout.pack(*row, *[value for value, on in zip(extras, has[1:]) if on]))
+        rows.append(layout.pack(*row, *compress(extras, has_extras)))
     return Cloud(fields, len(rows), layout.size, b"".join(rows), 1, layout.size * len(rows))
 
 
@@ -113,14 +112,16 @@ def _unit_corners(point: Floats) -> list[Vector] | None:
 
 
 def _points(cloud: Cloud) -> tuple[list[tuple[Any, ...]], tuple[int, ...]]:
-    width, height, step = cloud.width, cloud.height, cloud.point_step
+    fields, width, step, data, height, row_step, big_endian = cloud
     if width * height > MAX_MARKERS:
         raise InputError(f"it has {width * height} points; the limit is {MAX_MARKERS} markers")
-    layout, in_order, places = _layout(cloud.fields, cloud.is_bigendian)
-    row_step = max(cloud.row_step, width * step)
-    if step < layout.size or len(cloud.data) < (height - 1) * row_step + width * step:
+    layout, in_order, places = _layout(fields, big_endian)
+    if step == layout.size and height == 1 and len(data) == width * step:  # as we write them
+        return list(map(in_order, layout.iter_unpack(bytes(data)))), places
+    row_step = max(row_step, width * step)
+    if step < layout.size or len(data) < (height - 1) * row_step + width * step:
         raise InputError("its data is shorter than its size and fields say")
-    data = bytes(cloud.data)
+    data = bytes(data)
     points = [
         in_order(layout.unpack_from(data, start))
         for row in range(0, height * row_step, row_step)

@@ -23,10 +23,11 @@ class GyroMonitor:
 
     def saturated(self, gyro: Floats) -> bool:
         """Return whether an axis is at full scale: as given, or stuck at its highest so far."""
-        size = max(abs(gyro[0]), abs(gyro[1]), abs(gyro[2]))
-        if size < self._peak:
+        (x, y, z), peak = gyro, self._peak
+        if abs(x) < peak and abs(y) < peak and abs(z) < peak:
             self._repeats = 0
             return False
+        size = max(abs(x), abs(y), abs(z))
         if not self._range:
             # A steady turn with no noise repeats all three axes; clipping leaves the others free.
             stuck = size == self._peak and gyro != self._previous

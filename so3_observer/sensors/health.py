@@ -1,6 +1,5 @@
 """What a stage counts, and what it has to complain of."""
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -14,11 +13,18 @@ class Problem:
     text: str  # of the latest occurrence
 
 
+class Counts(dict[str, int]):
+    """Zero for a name that is not there, like a Counter, whose `+=` takes twice as long."""
+
+    def __missing__(self, name: str) -> int:
+        return 0
+
+
 class Health:
     """Counts by name and problems by cause. The node logs them at a limited rate."""
 
     def __init__(self) -> None:
-        self.counts: Counter[str] = Counter()
+        self.counts = Counts()
         self.problems: dict[str, Problem] = {}
 
     def warn(self, cause: str, text: str, count: int = 1) -> None:

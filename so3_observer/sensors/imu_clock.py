@@ -30,8 +30,9 @@ class ImuClock:
             return self._restart(header)
         step = header - self._header
         if 0 < step <= MAX_GAP:
-            period = step // (self._repeats + 1)
-            if period < 3 * self.period or not self.period or not self._repeats:
+            if not self._repeats:
+                self.period = step
+            elif (period := step // (self._repeats + 1)) < 3 * self.period or not self.period:
                 self.period = period
             self._header, self._repeats, self._stray = header, 0, None
             if lead := self._bursts.lead(header, step):
@@ -40,8 +41,9 @@ class ImuClock:
                     "IMU samples are stamped on arrival, in bursts; they are spread out evenly "
                     "before that. For more accuracy, have the driver use the sensor's own clock",
                 )
-            if header - lead > self._given:
-                self._given = header - lead
+                header -= lead
+            if header > self._given:
+                self._given = header
             return self._given
         if step == 0:
             return self._repeat(header)
@@ -91,16 +93,16 @@ class _Bursts:
         """Return how long before its stamp a sample was taken, in ns."""
         ended, self._step = step > PAUSE * self._step, step
         self._index += 1
-        if (ended and step > IDLE_SHARE * (header - self._start)) or header - self._start > SECOND:
-            self._recent.append((self._index, header - self._start))
+        span = header - self._start
+        if (ended and step > IDLE_SHARE * span) or span > SECOND:
+            self._recent.append((self._index, span))
             self._start, self._index = header, 0
             sizes, spans = zip(*self._recent)
             steady = max(sizes) - min(sizes) <= 1 and max(spans) < min(1.5 * min(spans), SECOND)
             regular = len(sizes) == BURSTS and min(sizes) >= LEAST_BURST and steady
             self._size = round(sum(sizes) / BURSTS) * regular
             self._period = sum(spans) // sum(sizes)
-        if self._index > self._size:
+        if self._index > self._size or not self._size:
             self._size = 0
-        if not self._size:
             return 0
         return max(header - self._start + (self._size - 1 - self._index) * self._period, 0)

@@ -3,7 +3,8 @@
 rclpy and rosbags name their fields alike, so the readers serve the nodes and the replay.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 from zlib import crc32
@@ -50,7 +51,12 @@ class Directions(NamedTuple):
     @property
     def camera_key(self) -> int:
         """A number that tells this camera from the others; never 0, and exact as a float32."""
-        return crc32(f"{self.frame.lstrip('/')}{bool(self.baseline)}".encode()) % 0xFFFFFF + 1
+        return _camera_key(self.frame, bool(self.baseline))
+
+
+@lru_cache(maxsize=64)
+def _camera_key(frame: str, is_right: bool) -> int:
+    return crc32(f"{frame.lstrip('/')}{is_right}".encode()) % 0xFFFFFF + 1
 
 
 class Transform(NamedTuple):
@@ -72,6 +78,13 @@ class Estimate(NamedTuple):
     covariance: Sequence[float]  # of the attitude about the world's axes, 3 x 3 by rows, rad^2
     position: Floats | None = None  # of the IMU in the world, m
     velocity: Floats | None = None  # m/s, world frame
+
+
+# Each takes one tuple of all the fields, at a third of the cost of calling the class.
+new_sample: Callable[[tuple], ImuSample] = partial(tuple.__new__, ImuSample)
+new_vector: Callable[[tuple], StampedVector] = partial(tuple.__new__, StampedVector)
+new_transform: Callable[[tuple], Transform] = partial(tuple.__new__, Transform)
+new_estimate: Callable[[tuple], Estimate] = partial(tuple.__new__, Estimate)
 
 
 def nanoseconds(seconds: float) -> int:

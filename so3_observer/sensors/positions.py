@@ -65,6 +65,7 @@ class Positions:
         self._version = -1
         self._circular = False  # whether the robot's position comes through a marker
         self._fixed: dict[int, Floats] = {}
+        self._imu_link: tuple[tuple, Link | None] = ((), None)  # with all that it depends on
         self._mounts: dict[tuple[str, Floats], tuple[Link | None, Floats | None]] = {}
 
     def add_transform(self, transform: Transform, static: bool, scale: float = 0.0) -> Link | None:
@@ -76,9 +77,9 @@ class Positions:
         if scale != 1.0:
             position = so3.scaled(position, scale)
         try:
-            sample = (stamp_ns, parent, child, position)
-            quat = usable_rotation((*sample, quat), self.history.links.get(child), static)
-            link = self.history.add((*sample, quat), static)
+            sample = (stamp_ns, parent, child, position, quat)
+            quat = usable_rotation(sample, self.history.links.get(child), static)
+            link = self.history.add((stamp_ns, parent, child, position, quat), static)
         except TransformError as error:
             self._health.warn(error.cause, str(error))
             return None
@@ -96,11 +97,9 @@ class Positions:
             return []
         if len(transforms) > 1 and transforms[1].child == f"{transforms[0].child}_bias":
             return []
-        return [
-            self.add_transform(item, static)
-            for item in transforms
-            if item.child.lstrip("/") not in self._own_frames
-        ]
+        if self._own_frames:
+            transforms = [tf for tf in transforms if tf.child.lstrip("/") not in self._own_frames]
+        return [self.add_transform(item, static) for item in transforms]
 
     def add_message(self, message: Any, marker_id: int | None) -> list[Link | None]:
         """Store a message of a pose topic: a marker's, or with None the robot's."""
@@ -242,7 +241,11 @@ class Positions:
 
     def imu_link(self) -> Link | None:
         """Return the moving link that carries the IMU."""
-        return self._mount(*self._imu_mount())[0]
+        frames = (self.imu_frame, self._body, len(self._camera_frames) or self.camera_frame)
+        state = (self.history.version, frames)
+        if state != self._imu_link[0]:
+            self._imu_link = (state, self._mount(*self._imu_mount())[0])
+        return self._imu_link[1]
 
     def has_attitude(self, frame: str) -> bool:
         over_world, over_frame = self.history.chain(self.world, frame) or ([], [])

@@ -10,6 +10,7 @@ from .health import listed
 from .messages import MAX_REORDER, SECOND
 
 HISTORY = 10 * SECOND
+MAX_SPAN = HISTORY + SECOND  # so that old samples are dropped many at a time
 MAX_FRAMES = 4096
 MAX_SAMPLES = 1_000_000  # over all links
 MAX_LINK_SAMPLES = 20_000
@@ -46,15 +47,16 @@ class Link:
 
     def insert(self, stamp_ns: int, pose: Pose, capacity: int) -> None:
         stamps, poses = self.stamps, self.poses
-        if self.static or not stamps or stamp_ns < stamps[-1] - MAX_REORDER:
-            self.stamps, self.poses = [stamp_ns], [pose]
-        elif stamp_ns > stamps[-1]:
+        if stamps and stamp_ns > stamps[-1] and not self.static:
             stamps.append(stamp_ns)
             poses.append(pose)
+        elif self.static or not stamps or stamp_ns < stamps[-1] - MAX_REORDER:
+            self.stamps, self.poses = [stamp_ns], [pose]
+            return
         elif stamps[index := bisect_left(stamps, stamp_ns)] != stamp_ns:
             stamps.insert(index, stamp_ns)
             poses.insert(index, pose)
-        if len(stamps) > capacity or (stamps and stamps[-1] - stamps[0] > HISTORY + SECOND):
+        if len(stamps) > capacity or stamps[-1] - stamps[0] > MAX_SPAN:
             count = max(bisect_left(stamps, stamps[-1] - HISTORY), len(stamps) - capacity * 3 // 4)
             del stamps[:count], poses[:count]
 
@@ -98,6 +100,7 @@ class TransformHistory:
     def __init__(self) -> None:
         self.links: dict[str, Link] = {}
         self.version = 0  # changes with the tree's shape and with any static transform
+        self._capacity = MAX_LINK_SAMPLES  # of each link
         self._chains: dict[tuple[str, str], tuple[list[Link], list[Link]] | None] = {}
 
     def add(self, transform: Sample, static: bool = False) -> Link:
@@ -108,10 +111,9 @@ class TransformHistory:
             link = self._connect(transform, static)
         elif static and link.poses[-1] != (translation, quat):
             self.version += 1
-        capacity = min(MAX_LINK_SAMPLES, MAX_SAMPLES // len(self.links))
-        link.insert(stamp_ns, (translation, quat), capacity)
-        if not link.oriented:
-            link.oriented = any(quat[:3])
+        link.insert(stamp_ns, (translation, quat), self._capacity)
+        if not link.oriented and (quat[0] or quat[1] or quat[2]):
+            link.oriented = True
         return link
 
     def frames(self) -> list[str]:
@@ -183,6 +185,7 @@ class TransformHistory:
                 "the two publishers",
             )
         self.links[child] = link = Link(parent, child, static)
+        self._capacity = min(MAX_LINK_SAMPLES, MAX_SAMPLES // len(self.links))
         self._chains.clear()
         self.version += 1
         return link

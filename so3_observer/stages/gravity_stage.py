@@ -2,11 +2,11 @@
 
 from math import hypot
 
-from ..geometry.so3 import GRAVITY
+from ..geometry.so3 import GRAVITY, Floats, Vector
 from ..parameters.stage_settings import GravitySettings
 from ..sensors.health import Health
 from ..sensors.imu import ImuCleaner
-from ..sensors.messages import SECOND, ImuSample, StampedVector
+from ..sensors.messages import SECOND, ImuSample, StampedVector, new_vector
 
 
 class GravityStage:
@@ -28,13 +28,16 @@ class GravityStage:
         force = self._cleaner.acceleration(sample)
         if force is None:
             return None
+        return new_vector((stamp_ns, self._cleaner.frame, self.down(stamp_ns, force)))
+
+    def down(self, stamp_ns: int, force: Floats) -> Vector:
+        """Do the same for a sample that is clean already."""
         x, y, z = force
         self._total += hypot(x, y, z)
         self._count += 1
         if not 0 <= stamp_ns - self._window_ns < SECOND:
             self._check_size(stamp_ns)
-        down = (x / -GRAVITY, y / -GRAVITY, z / -GRAVITY)
-        return StampedVector(stamp_ns, self._cleaner.frame, down)
+        return (x / -GRAVITY, y / -GRAVITY, z / -GRAVITY)
 
     def waiting_for(self) -> str:
         return "" if self.health.counts["imu"] else f"IMU samples on {self.settings.force_topic()}"

@@ -1,6 +1,7 @@
 """The observer stage: stamped messages in, one estimate out for each IMU sample."""
 
 from collections import deque
+from collections.abc import Callable
 from math import inf
 
 from ..fusion.core import Filter
@@ -13,11 +14,20 @@ from ..sensors.health import Health
 from ..sensors.imu import ImuCleaner
 from ..sensors.imu_clock import MAX_GAP
 from ..sensors.magnetometer import MagnetometerCleaner
-from ..sensors.messages import SECOND, Directions, Estimate, ImuSample, StampedVector, nanoseconds
+from ..sensors.messages import (
+    SECOND,
+    Directions,
+    Estimate,
+    ImuSample,
+    StampedVector,
+    nanoseconds,
+    new_estimate,
+)
 from ..sensors.position_track import PositionTrack
 from ..sensors.positions import Positions
 from .image_path import ImagePath, against_imu
 
+HISTORY_NS = nanoseconds(HISTORY)
 REVIEW_STEP = 0.25  # s between the checks that need not run at every sample
 POLL_STEP = 0.015  # s between looks at the external positions
 NOTABLE_GAP = SECOND // 4  # a shorter one is bridged in silence
@@ -25,6 +35,9 @@ MAX_REFERENCE = 1e6  # g
 MAX_FORCE_AGE = SECOND // 10  # of an acceleration from another topic
 FORCE_SCALES = (0.85, 1.15)  # g; no motion keeps smoothed gravity outside them for this long:
 FORCE_SCALE_TIME = 5.0  # s
+
+GravityOf = Callable[[int, Floats], Floats]
+"""From a stamp and a specific force to the gravity direction."""
 
 EVENTS = {
     "position_jump": "the tracked position jumped, by far more than the accelerometer allows",
@@ -84,7 +97,8 @@ class ObserverStage:
         """Take new values of the parameters that may change while running."""
         self.settings = self.filter.settings = self.images.settings = settings
 
-    def add_imu(self, sample: ImuSample) -> Estimate | None:
+    def add_imu(self, sample: ImuSample, down: GravityOf | None = None) -> Estimate | None:
+        """`down` is a gravity stage in this process, to make the sample's gravity direction."""
         imu = self.imu
         stamp_ns = imu.stamp(sample)
         if stamp_ns is None:
@@ -97,6 +111,8 @@ class ObserverStage:
             )
         elif self.settings.use_gravity:
             force = imu.acceleration(sample)
+            if force and down:
+                self._take_gravity(stamp_ns, down(stamp_ns, force))
         gyro = imu.gyro(sample)
         held_ns, self._held_ns = self._held_ns, stamp_ns
         if gyro is None:
@@ -119,34 +135,23 @@ class ObserverStage:
             motion = (self._standing, so3.ZERO)
         else:
             motion = self.track.motion(stamp_ns + self._imu_offset_ns)
-        estimate = Estimate(
-            stamp_ns,
-            filter_.quat_xyzw,
-            filter_.bias,
-            gyro,
-            force,
-            filter_.attitude_covariance,
-            *motion or (),
-        )
+        position, velocity = motion or (None, None)
+        quat, bias, covariance = filter_.quat_xyzw, filter_.bias, filter_.attitude_covariance
+        estimate = new_estimate((stamp_ns, quat, bias, gyro, force, covariance, position, velocity))
         if self.positions.needs_attitude:
-            self.positions.add_attitude(stamp_ns, estimate.quat_xyzw)
+            self.positions.add_attitude(stamp_ns, quat)
         if time - self._review_time >= REVIEW_STEP:
             self._review(time, estimate)
         return estimate
 
     def add_gravity(self, gravity: StampedVector) -> None:
-        self.health.counts["gravity"] += 1
         x, y, z = gravity.vector
         if not abs(x) + abs(y) + abs(z) < 50.0:
             self.health.warn("gravity_invalid", "dropped a gravity direction that is not finite")
             return
         if self.split:
             self._force = gravity._replace(vector=so3.scaled(gravity.vector, -so3.GRAVITY))
-        if self.stamp_ns is None:
-            self._origin_ns = gravity.stamp_ns
-        elif abs(gravity.stamp_ns - self.stamp_ns) > HISTORY * SECOND:
-            return  # The IMU's own sample reports the gap or the jump.
-        self.filter.update_gravity((gravity.stamp_ns - self._origin_ns) / SECOND, gravity.vector)
+        self._take_gravity(gravity.stamp_ns, gravity.vector)
 
     def add_gravity_reference(self, reference: StampedVector) -> None:
         self.health.counts["gravity references"] += 1
@@ -172,7 +177,7 @@ class ObserverStage:
             return
         self.images.add(sightings, self.stamp_ns)
         if self.filter.estimates_position:
-            self.images.pairing.release(self.stamp_ns - nanoseconds(HISTORY))
+            self.images.pairing.release(self.stamp_ns - HISTORY_NS)
         self._apply_images()
 
     def add_references(self, references: Directions) -> None:
@@ -197,14 +202,23 @@ class ObserverStage:
     def _time(self, stamp_ns: int) -> float:
         return (stamp_ns - self._origin_ns) / SECOND
 
+    def _take_gravity(self, stamp_ns: int, down: Floats) -> None:
+        self.health.counts["gravity"] += 1
+        if self.stamp_ns is None:
+            self._origin_ns = stamp_ns
+        elif abs(stamp_ns - self.stamp_ns) > HISTORY_NS:
+            return  # The IMU's own sample reports the gap or the jump.
+        self.filter.update_gravity((stamp_ns - self._origin_ns) / SECOND, down)
+
     def _advance(self, stamp_ns: int, gyro: Floats, force: Floats | None) -> Floats:
         """Give the filter one sample; return the rate as it was given."""
         previous, filter_, monitor = self.stamp_ns, self.filter, self._gyro
-        jumped = previous is not None and not 0 <= stamp_ns - previous <= HISTORY * SECOND
+        jumped = False
         if previous is None:
             self._origin_ns = stamp_ns
-        elif stamp_ns - previous > NOTABLE_GAP or jumped:
-            self._resume(stamp_ns - previous, jumped)
+        elif not 0 <= (step_ns := stamp_ns - previous) <= NOTABLE_GAP:
+            jumped = not 0 <= step_ns <= HISTORY_NS
+            self._resume(step_ns, jumped)
         self.stamp_ns = stamp_ns
         time = (stamp_ns - self._origin_ns) / SECOND
         if force:
@@ -258,7 +272,8 @@ class ObserverStage:
                 self.images.pairing.release(self.stamp_ns - SECOND // 2 if inertial else 2**63)
 
     def _apply_images(self) -> None:
-        for pair in self.images.pairing.take(self.stamp_ns or 0):
+        pairing = self.images.pairing
+        for pair in pairing.take(self.stamp_ns or 0) if pairing.ready else ():
             self.images.apply(
                 pair, self._time(pair.stamp_ns), self.imu.frame, self.position_variance()
             )

@@ -1,13 +1,16 @@
 """Pairs lines of sight with their reference directions, whichever comes first."""
 
 from bisect import insort
-from typing import NamedTuple
+from operator import attrgetter
+from typing import NamedTuple, TypeVar
 
 from ..fusion.marker_fusion import MAX_CAMERAS
 from ..sensors.health import Health
 from ..sensors.messages import Directions
 
 MAX_WAITING = 256
+_STAMP = attrgetter("stamp_ns")
+Item = TypeVar("Item")
 
 
 class Pair(NamedTuple):
@@ -27,9 +30,15 @@ class Pairing:
         self.ready: list[Pair] = []  # by stamp
 
     def add_sightings(self, pair: Pair) -> None:
-        self._sightings.setdefault(pair.seen.stamp_ns, []).append(pair)
+        stamp_ns = pair.seen.stamp_ns
         self._unanswered += 1
-        self._match(pair.seen.stamp_ns)
+        for index, references in enumerate(self._references.get(stamp_ns, ())):
+            if _fit(pair, references):
+                _remove(self._references, stamp_ns, index)
+                self._queue(Pair(pair.stamp_ns, pair.seen, references))
+                break
+        else:
+            _keep(self._sightings, stamp_ns, pair)
         if self._unanswered > MAX_WAITING:
             self._health.warn(
                 "no_references",
@@ -38,9 +47,16 @@ class Pairing:
 
     def add_references(self, references: Directions) -> None:
         self._unanswered = 0
-        if references.vectors:
-            self._references.setdefault(references.stamp_ns, []).append(references)
-            self._match(references.stamp_ns)
+        if not references.vectors:
+            return
+        stamp_ns = references.stamp_ns
+        for index, pair in enumerate(self._sightings.get(stamp_ns, ())):
+            if _fit(pair, references):
+                _remove(self._sightings, stamp_ns, index)
+                self._queue(Pair(pair.stamp_ns, pair.seen, references))
+                break
+        else:
+            _keep(self._references, stamp_ns, references)
 
     def release(self, since_ns: int) -> None:
         """Let the recent lines of sight go on with no references."""
@@ -65,20 +81,23 @@ class Pairing:
         self.ready.clear()
 
     def _queue(self, pair: Pair) -> None:
-        insort(self.ready, pair, key=lambda pair: pair.stamp_ns)
+        insort(self.ready, pair, key=_STAMP)
         del self.ready[MAX_WAITING:]
 
-    def _match(self, stamp_ns: int) -> None:
-        pairs, answers = self._sightings.get(stamp_ns, []), self._references.get(stamp_ns, [])
-        for pair, answer in [(pair, answer) for pair in pairs for answer in answers]:
-            if answer.camera in (0, pair.seen.camera_key):
-                pairs.remove(pair)
-                answers.remove(answer)
-                self._queue(pair._replace(references=answer))
-                break
-        for waiting, items in ((self._sightings, pairs), (self._references, answers)):
-            del items[MAX_CAMERAS:]
-            if not items:
-                waiting.pop(stamp_ns, None)
-            if len(waiting) > MAX_WAITING:
-                del waiting[next(iter(waiting))]
+
+def _fit(pair: Pair, references: Directions) -> bool:
+    return references.camera in (0, pair.seen.camera_key)
+
+
+def _keep(waiting: dict[int, list[Item]], stamp_ns: int, item: Item) -> None:
+    items = waiting.setdefault(stamp_ns, [])
+    if len(items) < MAX_CAMERAS:
+        items.append(item)
+    if len(waiting) > MAX_WAITING:
+        del waiting[next(iter(waiting))]
+
+
+def _remove(waiting: dict[int, list[Item]], stamp_ns: int, index: int) -> None:
+    del waiting[stamp_ns][index]
+    if not waiting[stamp_ns]:
+        del waiting[stamp_ns]

@@ -43,9 +43,8 @@ class Pipeline:
         return self._markers[camera]
 
     def add_imu(self, sample: ImuSample) -> Estimate | None:
-        if not self.observer.split:
-            self.add_acceleration(sample)
-        return self.observer.add_imu(sample)
+        """Both stages would clean the sample alike, so the observer does it for the two."""
+        return self.observer.add_imu(sample, self.gravity.down)
 
     def add_acceleration(self, sample: ImuSample) -> None:
         if gravity := self.gravity.process(sample):

@@ -15,6 +15,7 @@ from ..sensors.messages import (
     StampedVector,
     Transform,
     nanoseconds,
+    new_vector,
 )
 from ..sensors.positions import Positions
 from ..sensors.transforms import Link, TransformError
@@ -136,7 +137,7 @@ class ReferenceStage:
         in_g = so3.scaled(
             so3.subtract(after, before), 2 * SECOND / (end_ns - start_ns) / so3.GRAVITY
         )
-        return [StampedVector(middle_ns, self.positions.world, so3.subtract(so3.DOWN, in_g))]
+        return [new_vector((middle_ns, self.positions.world, so3.subtract(so3.DOWN, in_g)))]
 
     def _release(self) -> list[Output]:
         outputs: list[Output] = []
@@ -167,7 +168,7 @@ class ReferenceStage:
             return source == "markers"
         if link := positions.imu_link():
             silence = stamp_ns + self._camera_offset_ns - link.stamps[-1] - positions.offset_ns
-            return silence > max(self._max_wait_ns, 3 * link.period, SECOND // 2)
+            return silence > max(self._max_wait_ns, SECOND // 2) and silence > 3 * link.period
         return not positions.stands_still()
 
     def _camera(self, stamp_ns: int, on_its_own: bool) -> Floats:

@@ -101,17 +101,18 @@ class SightingGate:
         With no witness the fault may be the mocap's. Then only a marker that has never agreed
         is blamed, and only while other markers make the heading `sure`.
         """
-        for (id_, *_), error, accepted in zip(views, errors, passed):
-            record = self.markers.get(id_)
+        for view, error, accepted in zip(views, errors, passed):
+            record = self.markers.get(view.id)
             if record is None:
                 if len(self.markers) >= MAX_MARKERS:
                     continue
-                record = self.markers[id_] = MarkerRecord()
+                record = self.markers[view.id] = MarkerRecord()
             record.seen += 1
             memory = min(record.seen, RESIDUAL_MEMORY)
             record.mean_square += (error * error - record.mean_square) / memory
             if accepted:
-                record.strikes = max(record.strikes - 2, 0)
+                if record.strikes:
+                    record.strikes = max(record.strikes - 2, 0)
                 continue
             record.rejected += 1
             record.error = error
