@@ -35,6 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(50_000)
     try:
         arguments = build_parser(words[:1]).parse_args(words)
+        if argv is None:  # What has been imported stays until this process ends.
+            gc.freeze()
         return arguments.run(arguments) or 0
     except (InputError, OSError) as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)

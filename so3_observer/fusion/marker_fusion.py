@@ -1,6 +1,7 @@
 """What becomes of an image: it is compared, the lock is asked, and the state is corrected."""
 
 from collections.abc import Callable
+from itertools import compress
 from math import isfinite
 
 from ..errors import InputError
@@ -110,7 +111,7 @@ class MarkerFusion:
         )
         gravity.gate.level |= comparison.fitting > 0
         self.used += any(comparison.passed)
-        return [view for view, passed in zip(comparison.image.views, comparison.passed) if passed]
+        return list(compress(comparison.image.views, comparison.passed))
 
     def _correct(self, state: AttitudeState, evidence: Evidence, gain: Gain) -> None:
         if isinstance(state, InertialState) and self._lock.trusted:
@@ -215,7 +216,7 @@ class MarkerFusion:
         pose = self.mirror.compare(comparison, prior)
         if pose is None or not state.strapdown.settings.reinitialize:
             return None
-        views = [view for view, passed in zip(image.views, comparison.passed) if passed]
+        views = list(compress(image.views, comparison.passed))
         start = start_at(pose, {view.id for view in views}, moment, image, prior)
         self._start(state, start, moment.time, contradicted=True)
         return image._replace(views=views)

@@ -65,7 +65,9 @@ class Strapdown:
         """Take a sample; return the variance in rad^2 of the turn in the gap before it, if any."""
         dt = time - self.times[-1]
         # Each rate is a sample at its own stamp, so the step turns by the mean of its two ends.
-        (x, y, z), (px, py, pz), (bx, by, bz) = gyro, self._rates[-1], self.bias
+        x, y, z = gyro
+        px, py, pz = self._rates[-1]
+        bx, by, bz = self.bias
         if dt > GAP:
             self.integrals_now()
             (x, y, z), (px, py, pz) = self._rates_in_gap(dt, gyro)
@@ -163,7 +165,9 @@ class Strapdown:
         if len(times) < 2 or max(map(sub, times[1:], times)) > LONG_GAP:
             return None
         # Each sample stands for the time that is nearer to it than to its neighbours.
-        edges = [start, *[min(max(0.5 * (a + b), start), end) for a, b in pairwise(times)], end]
+        edges = [start, *[0.5 * (a + b) for a, b in pairwise(times)], end]
+        edges[1] = max(edges[1], start)
+        edges[-2] = min(edges[-2], end)
         widths = list(map(sub, edges[1:], edges))
         x, y, z = (sum(map(mul, widths, axis)) / (end - start) for axis in zip(*self._rates[rows]))
         return x, y, z

@@ -138,8 +138,8 @@ def from_matrix(rows: Sequence[Floats]) -> Quaternion:
         (xz + zx, yz + zy, 1.0 - xx - yy + zz, yx - xy),
         (zy - yz, xz - zx, yx - xy, 1.0 + xx + yy + zz),
     ]
-    longest = max(range(4), key=lambda index: multiples[index][index])
-    return normalize([float(value) for value in multiples[longest]])
+    squares = [row[index] for index, row in enumerate(multiples)]
+    return normalize(list(map(float, multiples[squares.index(max(squares))])))
 
 
 def between(source: Floats, target: Floats) -> Quaternion:

@@ -7,7 +7,7 @@ from math import acos, cos, degrees, inf, pi, sqrt
 from ..geometry import so3
 from ..geometry.so3 import Floats
 from ..parameters.filter_settings import FilterSettings
-from .law import Direction, Symmetric, direction_error
+from .law import Direction, Symmetric, world_error
 from .theorem import Geometry, Theorem
 
 DEGENERATE = 0.005  # (l1 + l2) / (l2 + l3) below which the directions are all but parallel
@@ -65,7 +65,7 @@ class GeometryLog:
 
     def _sample(self, time: float, directions: list[Direction]) -> None:
         # The slope is tr(G) I - G, whose eigenvalues are the sums of two of G's.
-        _, slope = direction_error(so3.IDENTITY, directions)
+        _, slope = world_error(directions)
         c1, _, c2 = _eigenvalues(slope)
         if c1 <= DEGENERATE * c2:
             self._mark_degenerate(time, time)

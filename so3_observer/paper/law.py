@@ -25,9 +25,13 @@ def direction_error(
     quat_world_body: Floats, directions: Iterable[Direction]
 ) -> tuple[Vector, Symmetric]:
     """Return R e_R and its slope tr(G) I - G: a small attitude error x gives R e_R = slope x."""
+    return world_error([(s, so3.rotate(quat_world_body, b), weight) for s, b, weight in directions])
+
+
+def world_error(directions: Iterable[Direction]) -> tuple[Vector, Symmetric]:
+    """Return the same for measurements R b_i, which are turned into the world frame already."""
     ex = ey = ez = xx = xy = xz = yy = yz = zz = 0.0
-    for (sx, sy, sz), measured, weight in directions:
-        mx, my, mz = so3.rotate(quat_world_body, measured)
+    for (sx, sy, sz), (mx, my, mz), weight in directions:
         wx, wy, wz = weight * sx, weight * sy, weight * sz
         ex += wy * mz - wz * my
         ey += wz * mx - wx * mz

@@ -6,17 +6,17 @@ from pathlib import Path
 
 from ..sensors.messages import Estimate
 
-CSV_HEADER = "stamp_ns,qx,qy,qz,qw,bias_x,bias_y,bias_z,sigma_x,sigma_y,sigma_z,px,py,pz\n"
-QUATERNION, POSITION = "%.9f,%.9f,%.9f,%.9f", "%.5f,%.5f,%.5f"
-BIAS, SIGMAS = "%.7f,%.7f,%.7f", "%.6f,%.6f,%.6f"
+CSV_HEADER = b"stamp_ns,qx,qy,qz,qw,bias_x,bias_y,bias_z,sigma_x,sigma_y,sigma_z,px,py,pz\n"
+QUATERNION, POSITION = b",%.9f" * 4, b",%.5f" * 3
+BIAS, SIGMAS = b",%.7f" * 3, b",%.6f" * 3
 BATCH = 500  # estimates; formatting many in a row is faster than one between filter steps
 
 
 def write_estimates(estimates: Iterable[Estimate], folder: Path) -> Iterator[Estimate]:
     """Pass each estimate on. The two files are whole once the last has been taken."""
     with (
-        open(folder / "estimate.csv", "w", encoding="ascii") as table,
-        open(folder / "estimate.tum", "w", encoding="ascii") as tum,
+        open(folder / "estimate.csv", "wb") as table,
+        open(folder / "estimate.tum", "wb") as tum,
     ):
         table.write(CSV_HEADER)
         batch: list[Estimate] = []
@@ -34,9 +34,10 @@ def write_estimates(estimates: Iterable[Estimate], folder: Path) -> Iterator[Est
         flush()
 
 
-def _lines(estimates: list[Estimate]) -> tuple[str, str]:
+def _lines(estimates: list[Estimate]) -> tuple[bytes, bytes]:
     """Return the lines of the CSV file and of the TUM file."""
-    table, tum = [], []
+    table: list[bytes] = []
+    tum: list[bytes] = []
     last_bias = last_covariance = None
     for stamp_ns, quat_xyzw, bias, _, _, covariance, position, _ in estimates:
         # These two change only at a correction, and formatting is a large share of a replay.
@@ -45,9 +46,9 @@ def _lines(estimates: list[Estimate]) -> tuple[str, str]:
         if covariance is not last_covariance:
             last_covariance = covariance
             sigmas = SIGMAS % tuple(map(sqrt, map(abs, covariance[::4])))
-        stamp, quat = str(stamp_ns), QUATERNION % quat_xyzw
+        stamp, quat = b"%d" % stamp_ns, QUATERNION % quat_xyzw
         place = position and POSITION % tuple(position)
-        table.append(f"{stamp},{quat},{bias_text},{sigmas},{place or 'nan,nan,nan'}\n")
+        table += (stamp, quat, bias_text, sigmas, place or b",nan,nan,nan", b"\n")
         digits = stamp.zfill(10 + (stamp_ns < 0))
-        tum.append(f"{digits[:-9]}.{digits[-9:]},{place or '0,0,0'},{quat}\n")
-    return "".join(table), "".join(tum).replace(",", " ")
+        tum += (digits[:-9], b".", digits[-9:], place or b",0,0,0", quat, b"\n")
+    return b"".join(table), b"".join(tum).replace(b",", b" ")

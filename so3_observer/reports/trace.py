@@ -11,6 +11,7 @@ from ..geometry.so3 import Floats
 from ..sensors.messages import SECOND, Estimate
 
 SETTLE = 15.0  # s that the score leaves out
+WAIT = 4 * SECOND  # for which estimates are gathered before they are scored
 MAX_POINTS = 4000
 EDGES = np.geomspace(1e-6, np.pi, 20_001)  # rad; a percentile is exact to 0.04 percent
 MARGIN = np.radians(0.5)  # for the truth's own error, beside three sigma
@@ -50,7 +51,7 @@ class Trace:
     def add(self, estimate: Estimate) -> None:
         waiting = self._waiting
         waiting.append(estimate)
-        if abs(estimate.stamp_ns - waiting[0].stamp_ns) > 4 * SECOND or len(waiting) > 20_000:
+        if abs(estimate.stamp_ns - waiting[0].stamp_ns) > WAIT or len(waiting) > 20_000:
             self._take(len(waiting) * 7 // 8)  # The mocap may not have caught up with the rest.
 
     def finish(self) -> None:

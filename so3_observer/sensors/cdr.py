@@ -20,6 +20,7 @@ from .messages import (
     new_vector,
 )
 
+LITTLE_ENDIAN = b"\x00\x01"
 MAX_PADDING = 8  # bytes after the last field; a DDS may round the length up
 
 _STAMP = struct.Struct("<iII")  # and the length of the frame id that follows it
@@ -30,7 +31,7 @@ _IMU = struct.Struct("<104x3d72s3d72s")
 _covariances = lru_cache(maxsize=4)(struct.Struct("<18d").unpack)
 _FIELD, _STEPS = struct.Struct("<IB3xI"), struct.Struct("<?3xIII")
 _TIME = struct.Struct("<iI")
-ENCAPSULATION = b"\x00\x01\x00\x00"  # The first two bytes say little-endian.
+ENCAPSULATION = LITTLE_ENDIAN + b"\x00\x00"
 
 Unexpected = (struct.error, ValueError)
 
@@ -41,8 +42,10 @@ def read_imu(data: bytes, arrival_ns: int = 0) -> ImuSample:
     _require_end(data, at + _IMU.size)
     x, y, z, of_gyro, a, b, c, of_force = _IMU.unpack_from(data, at)
     covariances = _covariances(of_gyro + of_force)
-    disowned = covariances[0] == -1.0, covariances[9] == -1.0
-    return new_sample((stamp_ns, frame, (x, y, z), (a, b, c), *disowned, arrival_ns, covariances))
+    no_gyro, no_force = covariances[0] == -1.0, covariances[9] == -1.0
+    return new_sample(
+        (stamp_ns, frame, (x, y, z), (a, b, c), no_gyro, no_force, arrival_ns, covariances)
+    )
 
 
 def read_vector(data: bytes) -> StampedVector:
@@ -124,7 +127,7 @@ def split_stamp(stamp_ns: int) -> tuple[int, int]:
 def _header(data: bytes, at: int = 4) -> tuple[int, str, int]:
     seconds, rest, length = _STAMP.unpack_from(data, at)
     end = at + 12 + length
-    if data[0] or data[1] != 1 or not length or end > len(data):
+    if not (data.startswith(LITTLE_ENDIAN) and length and end <= len(data)):
         raise ValueError("not little-endian CDR")
     return seconds * SECOND + rest, data[at + 12 : end - 1].decode(), end
 
@@ -155,7 +158,7 @@ def _fields(data: bytes, start: int) -> tuple[tuple[Field, ...], int]:
 
 
 def _require_end(data: bytes, at: int) -> None:
-    if data[0] or data[1] != 1 or not 0 <= len(data) - at < MAX_PADDING:
+    if not 0 <= len(data) - at < MAX_PADDING:
         raise ValueError("not the expected layout")
 
 

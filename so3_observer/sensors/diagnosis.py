@@ -224,11 +224,15 @@ class _Gravity:
 
     def misfit(self, axes: Array, up: Floats = (0.0, 0.0, 1.0)) -> float:
         """Return the median angle from `up` of the smoothed force, turned by `axes` first."""
+        return self._misfits(axes[None], up)[0]
+
+    def _misfits(self, each_axes: Array, up: Floats = (0.0, 0.0, 1.0)) -> list[float]:
         if not self.usable:
-            return 0.0
-        sums = np.cumsum(self._rotations @ (self._forces @ axes.T)[:, :, None], axis=0)[:, :, 0]
+            return [0.0] * len(each_axes)
+        forces = (each_axes @ self._forces.T).transpose(2, 1, 0)  # by sample, axis and `axes`
+        sums = np.cumsum((self._rotations @ forces).transpose(0, 2, 1), axis=0)
         ups = batch.unit(sums[GRAVITY_SPAN:] - sums[:-GRAVITY_SPAN] + 1e-12)
-        return float(np.median(np.arccos(np.clip(ups @ up, -1.0, 1.0))))
+        return np.median(np.arccos(np.clip(ups @ up, -1.0, 1.0)), axis=0).tolist()
 
     def finding(self, mounting_is_right: bool) -> Finding | None:
         present = self.misfit(np.eye(3))
@@ -238,10 +242,11 @@ class _Gravity:
             "the world looks Y-up (set world_up:=+y)": self.misfit(np.eye(3), (0.0, 1.0, 0.0)),
             REVERSED: self.misfit(-np.eye(3)),
         }
-        axes = min((self.misfit(m), _axes_text(m)) for m in SIGNED_PERMUTATIONS if m.trace() > -3.0)
-        swapped = f"the accelerometer's axes are wrong: its x, y, z should be its {axes[1]}"
+        misfits = self._misfits(WRONG_AXES)
+        axes = _axes_text(WRONG_AXES[np.argmin(misfits)])
+        swapped = f"the accelerometer's axes are wrong: its x, y, z should be its {axes}"
         best, second, *_ = sorted(
-            (misfit, cure) for cure, misfit in {**worlds, swapped: axes[0]}.items()
+            (misfit, cure) for cure, misfit in {**worlds, swapped: min(misfits)}.items()
         )
         if best[0] > present / CLEARLY and present < 3.0 * MAX_ANGLE:
             return None  # Lively motion leaves as much.
@@ -318,3 +323,4 @@ SIGNED_PERMUTATIONS = [
     for order in permutations(range(3))
     for signs in product((1.0, -1.0), repeat=3)
 ]
+WRONG_AXES = np.array([axes for axes in SIGNED_PERMUTATIONS if axes.trace() > -3.0])  # not REVERSED

@@ -104,8 +104,8 @@ class ImuCleaner:
         if self._stuck_force.is_stuck(force):
             self._warn_stuck("accelerometer")
             return None
-        shaken = dist(sample.gyro, self._gyro) * self.gyro_scale > SHAKEN_RATE
-        self._gyro = sample.gyro
+        gyro = sample.gyro
+        shaken, self._gyro = dist(gyro, self._gyro) * self.gyro_scale > SHAKEN_RATE, gyro
         held = self._force_spikes.holds(force, shaken)
         if self._force_spikes.was_spike and not held:
             self._health.warn("imu_spike", SPIKE.format("acceleration"))

@@ -91,10 +91,10 @@ class _Bursts:
 
     def lead(self, header: int, step: int) -> int:
         """Return how long before its stamp a sample was taken, in ns."""
-        ended, self._step = step > PAUSE * self._step, step
+        last_step, self._step = self._step, step
         self._index += 1
         span = header - self._start
-        if (ended and step > IDLE_SHARE * span) or span > SECOND:
+        if span > SECOND or (step > PAUSE * last_step and step > IDLE_SHARE * span):
             self._recent.append((self._index, span))
             self._start, self._index = header, 0
             sizes, spans = zip(*self._recent)
@@ -102,7 +102,7 @@ class _Bursts:
             regular = len(sizes) == BURSTS and min(sizes) >= LEAST_BURST and steady
             self._size = round(sum(sizes) / BURSTS) * regular
             self._period = sum(spans) // sum(sizes)
-        if self._index > self._size or not self._size:
+        if not self._size or self._index > self._size:
             self._size = 0
             return 0
         return max(header - self._start + (self._size - 1 - self._index) * self._period, 0)

@@ -1,7 +1,7 @@
 """Follows the external positions, and judges whether they are good enough for the paper's law."""
 
 from collections import deque
-from math import inf, radians, sqrt
+from math import hypot, inf, radians
 from typing import NamedTuple
 
 from ..fusion.core import Filter
@@ -39,6 +39,7 @@ class PositionTrack:
         self._misses: deque[float] = deque(maxlen=NOISE_MEMORY)
         self._periods: deque[float] = deque(maxlen=9)
         self._heard_time = self._good_since = -inf
+        self._fine = False  # whether the positions were fast and exact at the newest knot
         self._was_good = False
         self._pose: object = None
         self._still_since: tuple[float, Floats] | None = None
@@ -72,14 +73,16 @@ class PositionTrack:
             self.period = sorted(self._periods)[(len(self._periods) - 1) // 2]
         knots.append(knot)
         self._measure_noise()
-        if not self._fine() or time - self._heard_time > MAX_SILENCE:
+        stated = max(positions.stated_variances)
+        self._fine = self.period < MAX_GOOD_PERIOD and self.sigma**2 + stated < MAX_GOOD_SIGMA**2
+        if not self._fine or time - self._heard_time > MAX_SILENCE:
             self._good_since = time if self._was_good else -inf
         self._heard_time = time
         return knot
 
     def is_good(self, time: float) -> bool:
         """Return whether positions are coming, fast and exact."""
-        good = time - self._heard_time < MAX_SILENCE and self._fine() and self.on_time
+        good = time - self._heard_time < MAX_SILENCE and self._fine and self.on_time
         good = good and time - self._good_since >= RETURN_TIME
         self._was_good |= good
         return good
@@ -95,31 +98,25 @@ class PositionTrack:
         """Return the position and the velocity at a stamp, from the newest two knots."""
         if not self._knots:
             return None
-        knot_ns, (x, y, z) = self._knots[-1]
-        lead, (vx, vy, vz) = (stamp_ns - knot_ns) / SECOND, self._velocity
-        if not abs(lead) < MAX_LEAD + min(self.period, 1.0):
+        knot = self._knots[-1]
+        lead = (stamp_ns - knot.stamp_ns) / SECOND
+        if abs(lead) >= MAX_LEAD + (self.period if self.period < 1.0 else 1.0):
             return None
+        (x, y, z), (vx, vy, vz) = knot.position, self._velocity
         return (x + lead * vx, y + lead * vy, z + lead * vz), self._velocity
-
-    def _fine(self) -> bool:
-        stated = max(self._positions.stated_variances)
-        return self.period < MAX_GOOD_PERIOD and self.sigma**2 + stated < MAX_GOOD_SIGMA**2
 
     def _measure_noise(self) -> None:
         """No parabola fits four noisy points. Fast motion between slow ones counts as noise too."""
         if len(self._knots) < 4:
             return
-        a, b, c, d = [(knot.stamp_ns - self._knots[0].stamp_ns) / SECOND for knot in self._knots]
-        weights = (
-            1.0 / ((a - b) * (a - c) * (a - d)),
-            1.0 / ((b - a) * (b - c) * (b - d)),
-            1.0 / ((c - a) * (c - b) * (c - d)),
-            1.0 / ((d - a) * (d - b) * (d - c)),
-        )
-        wa, wb, wc, wd = weights
-        axes = zip(*[knot.position for knot in self._knots])
-        miss = [wa * pa + wb * pb + wc * pc + wd * pd for pa, pb, pc, pd in axes]
-        self._misses.append(so3.norm(miss) / sqrt(wa * wa + wb * wb + wc * wc + wd * wd))
+        stamps, positions = zip(*self._knots)
+        a, b, c, d = [(stamp_ns - stamps[0]) / SECOND for stamp_ns in stamps]
+        wa = 1.0 / ((a - b) * (a - c) * (a - d))
+        wb = 1.0 / ((b - a) * (b - c) * (b - d))
+        wc = 1.0 / ((c - a) * (c - b) * (c - d))
+        wd = 1.0 / ((d - a) * (d - b) * (d - c))
+        miss = [wa * pa + wb * pb + wc * pc + wd * pd for pa, pb, pc, pd in zip(*positions)]
+        self._misses.append(so3.norm(miss) / hypot(wa, wb, wc, wd))
         if len(self._misses) > LEAST_KNOTS - 4:
             # The median length of a normal vector in three dimensions is 1.54 sigma.
             self.sigma = sorted(self._misses)[len(self._misses) // 2] / 1.54

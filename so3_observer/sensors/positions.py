@@ -55,6 +55,7 @@ class Positions:
         self._own_frames.discard("")
         self._lever_arm = settings.lever_arm
         self._camera_frames: set[str] = set()
+        self._named: str | None = None  # the frame id that `camera_frame` was last made from
         self.stated_variances: Floats = so3.ZERO  # m^2, of the robot's newest position
         self.map = read_marker_map(settings.marker_map) if settings.marker_map else {}
         self._corners = {
@@ -147,7 +148,9 @@ class Positions:
 
     def name_camera(self, seen: Directions) -> str:
         """Return the frame of an image's camera, and make it the one that `camera` means."""
-        settings = self._settings
+        if seen.frame == self._named and not seen.baseline:
+            return self.camera_frame
+        settings, self._named = self._settings, None if seen.baseline else seen.frame
         frame = ((not settings.cameras and settings.camera_frame) or seen.frame).lstrip("/")
         self._lever_arm = settings.cameras.get(frame, {}).get("lever_arm", settings.lever_arm)
         if seen.baseline:

@@ -25,20 +25,16 @@ class SpikeDetector:
         self._step = 0.0
         self._held: Floats = ZERO
         self._jump = 0.0
+        self.step = 0.0  # how far the last sample was from the one before, held or not
         self.was_spike = False
         self.was_real: Floats | None = None
-
-    @property
-    def step(self) -> float:
-        """How far the last sample was from the one before."""
-        return self._jump or self._step
 
     def holds(self, values: Floats, shaken: bool) -> bool:
         """Return whether to hold a sample back until the next.
 
         `shaken` is the other sensor's word.
         """
-        step = dist(values, self._last) if self._last else 0.0
+        self.step = step = dist(values, self._last) if self._last else 0.0
         if self._jump:
             self.was_spike = step < LONE_SHARE * self._jump + 2.0 * self._step
             self.was_real, self._jump = None if self.was_spike else self._held, 0.0
@@ -51,7 +47,7 @@ class SpikeDetector:
         return False
 
     def restart(self) -> None:
-        self._last, self._jump = None, 0.0
+        self._last, self._jump, self.step = None, 0.0, self._step
 
     def _is_lone(self, values: Floats, step: float) -> bool:
         _, second, largest = sorted(

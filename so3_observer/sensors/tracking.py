@@ -36,7 +36,7 @@ def usable_rotation(transform: Sample, link: Link | None, static: bool) -> Float
         jumped = last is not None and so3.norm(last[0]) > ZERO_JUMP and not any(quat[:3])
         if jumped or (last is None and not has_rotation):
             raise _occluded(child, "all zeros")
-    if link and last == (position, quat) and _froze(link, stamp_ns):
+    if link and last and last[0] == position and last[1] == quat and _froze(link, stamp_ns):
         raise _occluded(child, "frozen, the same pose again and again")
     return quat
 

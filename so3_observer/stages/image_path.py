@@ -93,7 +93,7 @@ class ImagePath:
         views = []
         for id_, (point, corners) in places.items():
             if ray := seen.vectors.get(id_):
-                rays = [so3.rotate(quat, item) for item in corners and seen.corners.get(id_, ())]
+                rays = corners and [so3.rotate(quat, item) for item in seen.corners.get(id_, ())]
                 views.append(MarkerView(id_, point, so3.rotate(quat, ray), rays and corners, rays))
         if not views:
             return

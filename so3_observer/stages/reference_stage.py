@@ -223,7 +223,7 @@ class ReferenceStage:
             return references, []
         positions.name_camera(sightings)
         stamp_ns = sightings.stamp_ns + nanoseconds(self.settings.camera_offset(sightings.frame))
-        known = [id_ for id_ in sightings.vectors if positions.knows(id_)]
+        known = list(filter(positions.knows, sightings.vectors))
         if len(known) < len(sightings.vectors):
             errors.append(self._unknown(next(id_ for id_ in sightings.vectors if id_ not in known)))
         try:
@@ -233,11 +233,11 @@ class ReferenceStage:
         for id_ in known:
             try:
                 offset = so3.subtract(positions.marker(id_, stamp_ns), camera)
-                ranges[id_] = _usable_distance(id_, offset)
+                ranges[id_] = distance = _usable_distance(id_, offset)
             except TransformError as error:
                 errors.append(error)
                 continue
-            vectors[id_] = so3.scaled(offset, 1.0 / ranges[id_])
+            vectors[id_] = so3.scaled(offset, 1.0 / distance)
             if id_ in sightings.corners and (points := positions.corners(id_)):
                 corners[id_] = [so3.unit(so3.subtract(point, camera)) for point in points]
         return references, errors

@@ -5,7 +5,7 @@ position that is estimated, take the general form over arrays.
 """
 
 from collections.abc import Sequence
-from math import asin, dist
+from math import asin, dist, hypot, pi
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from ...geometry import batch, so3
 from ...geometry.batch import Array
 from ...geometry.resection import linearise
 from ...geometry.so3 import Floats
-from ...paper.law import direction_error
+from ...paper.law import world_error
 from ..evidence import ATTITUDE, POSE, Evidence, Moment
 from ..gains import RICCATI
 from ..inertial_state import InertialState
@@ -65,7 +65,7 @@ class Comparison:
         self.distances: list[float] = []
         self.spreads: list[float] = []  # the square that the estimate's own error explains
         self.off_vertical: list[float] = []  # the sine's square
-        self.errors = [2.0 * asin(min(0.5 * chord, 1.0)) for chord in self._compare()]
+        self.errors = [pi if chord > 2.0 else 2.0 * asin(0.5 * chord) for chord in self._compare()]
         # The gate fills these in.
         self.passed: list[bool] = []
         self.fitting = 0
@@ -85,11 +85,12 @@ class Comparison:
         """Return each shape's sum of squares, and how much of it the estimate's error explains."""
         return []
 
-    def evidence(self) -> Evidence:
-        terms = zip(self._references, [view.ray for view in self.image.views], self.centre_weights)
-        error, (xx, xy, xz, yy, yz, zz) = direction_error(self.moment.quat_xyzw, terms)
+    def evidence(self, law_scale: float = 0.0, interval: float = 0.0) -> Evidence:
+        """The arguments are for the paper's law, and are passed on."""
+        terms = zip(self._references, self._measured, self.centre_weights)
+        error, (xx, xy, xz, yy, yz, zz) = world_error(terms)
         values = np.array((xx, xy, xz, xy, yy, yz, xz, yz, zz, *error)).reshape(4, 3)
-        return Evidence(self.moment, ATTITUDE, values[:3], values[3])
+        return Evidence(self.moment, ATTITUDE, values[:3], values[3], law_scale, interval)
 
     def shows_heading(self) -> bool:
         """Return whether a marker that passed is off the vertical, or has corners."""
@@ -102,15 +103,18 @@ class Comparison:
         """Fill the lists in, and return the chords from each reference to its measurement."""
         (xx, xy, xz), (_, yy, yz), (_, _, zz) = self.uncertainty.tolist()
         self._references: list[Floats] = []
-        chords = []
+        self._measured: list[Floats] = []  # in the world frame
+        chords, quat = [], self.moment.quat_xyzw
         for view in self.image.views:
-            distance = so3.norm(view.point) + 1e-12
-            x, y, z = reference = so3.scaled(view.point, 1.0 / distance)
-            measured = so3.rotate(self.moment.quat_xyzw, view.ray)
+            x, y, z = view.point
+            distance = hypot(x, y, z) + 1e-12
+            x, y, z = reference = (x / distance, y / distance, z / distance)
+            measured = so3.rotate(quat, view.ray)
             along = (
                 xx * x * x + yy * y * y + zz * z * z + 2.0 * (xy * x * y + xz * x * z + yz * y * z)
             )
             self._references.append(reference)
+            self._measured.append(measured)
             self.residuals.append(so3.cross(reference, measured))
             self.distances.append(distance)
             self.spreads.append(abs(xx + yy + zz - along))  # A turn about the ray does not move it.
@@ -133,10 +137,12 @@ class GeneralComparison(Comparison):
         blocks = self._terms.shapes
         return list(zip((blocks[:, :, 0] ** 2).sum(axis=1).tolist(), self._spreads(blocks)))
 
-    def evidence(self) -> Evidence:
+    def evidence(self, law_scale: float = 0.0, interval: float = 0.0) -> Evidence:
         evidence = self._summed(self._terms)
         worst = max(error * ok for error, ok in zip(self.errors, self.passed))
-        return self._iterated(evidence) if self.inertial and worst > LINEAR / 4 else evidence
+        if self.inertial and worst > LINEAR / 4:
+            evidence = self._iterated(evidence)
+        return Evidence(*evidence[:4], law_scale, interval)
 
     def _compare(self) -> list[float]:
         views = self.image.views

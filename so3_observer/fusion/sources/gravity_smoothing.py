@@ -10,7 +10,7 @@ alike. There are two such pairs:
 
 from bisect import bisect_left
 from collections import deque
-from math import exp, inf, sqrt
+from math import dist, exp, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +55,8 @@ class Smoother:
     """
 
     def __init__(self) -> None:
-        self._lags = np.zeros((3, 7 + INTEGRALS))
+        self._rows = np.zeros((4, 7 + INTEGRALS))  # the three lags, and the newest sample
+        self._rows[3, 0] = 1.0
         self.time = self.mean_time = -inf
         self.age = 0.0  # in time constants
         self.unrest = 0.0  # mean square of what the last lag removes, g^2
@@ -64,15 +65,17 @@ class Smoother:
         """Add a sample that stands for `width` seconds."""
         x = min((time - self.time) / time_constant, 50.0) if self.time > -inf else 0.0
         decay = exp(-x)
-        transition = (decay, 0.0, 0.0, decay * x, decay, 0.0, decay * x * x / 2, decay * x, decay)
-        self._lags = np.array(transition).reshape(3, 3).dot(self._lags)
-        self._lags[0] += np.array([1.0, *values]) * (width / time_constant)
+        first = (decay, 0.0, 0.0, width / time_constant)
+        second = (decay * x, decay, 0.0, 0.0)
+        third = (decay * x * x / 2, decay * x, decay, 0.0)
+        self._rows[3, 1:] = values
+        self._rows[:3] = np.array(first + second + third).reshape(3, 4).dot(self._rows)
         self.time = time
         self.age += x
         self.mean_time = time - time_constant * min(3.0, 0.75 * self.age)
 
     def output(self, stage: int) -> list[float]:
-        lag = self._lags[stage]
+        lag = self._rows[stage]
         return (lag[1:] / lag[0]).tolist()
 
 
@@ -113,13 +116,16 @@ class GravitySmoother:
         times, samples, waiting = self._times, self._samples, self._waiting
         oldest, now = strapdown.times[0], strapdown.times[-1]
         first = len(times)
+        # Nearly every sample has the stamp of one of the gyro's, so the attitude can be looked up.
+        start = bisect_left(strapdown.times, waiting[0][0]) if waiting else -1
+        attitudes = dict(zip(strapdown.times[start:], strapdown.quats[start:]))
         while waiting and waiting[0][0] <= now:
             time, down_imu = waiting.popleft()
             dt = time - times[-1] if times else 1e-3
             if dt > STEP:
                 dt = STEP
             if dt > 0.0 and time >= oldest:
-                x, y, z = so3.rotate(strapdown.quat_at(time), down_imu)
+                x, y, z = so3.rotate(attitudes.get(time) or strapdown.quat_at(time), down_imu)
                 times.append(time)
                 samples.append((dt, dt * x, dt * y, dt * z))
         if len(times) == first:
@@ -150,7 +156,7 @@ class GravitySmoother:
         smoother = self._plain
         early = smoother.output(0)
         values = smoother.output(2) if smoother.age > 0.0 else early
-        unrest = so3.norm(so3.subtract(early[3:6], values[3:6])) ** 2
+        unrest = dist(early[3:6], values[3:6]) ** 2
         time_constant = UNREST_RISE if unrest > smoother.unrest else UNREST_FALL
         smoother.unrest += (unrest - smoother.unrest) * (1.0 - exp(-STEP / time_constant))
         noise = UNREST_NOISE * smoother.unrest + START_NOISE * exp(-smoother.age)
@@ -202,14 +208,16 @@ class GravitySmoother:
         w = x = y = z = rw = rx = ry = rz = 0.0
         for time, (dt, dx, dy, dz) in zip(self._times[low:high], self._samples[low:high]):
             ramp = (time - start) / (end - start)
-            w, x, y, z = w + dt, x + dx, y + dy, z + dz
-            rw, rx, ry, rz = rw + ramp * dt, rx + ramp * dx, ry + ramp * dy, rz + ramp * dz
+            w, rw = w + dt, rw + ramp * dt
+            x, rx = x + dx, rx + ramp * dx
+            y, ry = y + dy, ry + ramp * dy
+            z, rz = z + dz, rz + ramp * dz
         return (w - rw, x - rx, y - ry, z - rz), (rw, rx, ry, rz)
 
     def _measure_noise(self, residual: Vector, step_squared: float) -> None:
         if self._residual is not None:
             # A change of residual is a third difference of position: 20 variances on 3 axes.
-            change = so3.norm(so3.subtract(residual, self._residual)) * step_squared
+            change = dist(residual, self._residual) * step_squared
             self._changes.append(change)
             # The median forgets a glitch at once. The 1.3 turns its square into a mean square.
             self._position_variance = 1.3 * sorted(self._changes)[len(self._changes) // 2] ** 2 / 60

@@ -33,14 +33,15 @@ class NoiseLevel:
 
     def learn(self, square: float, others: float, least: float) -> None:
         """Take a residual's mean square on one axis, of which `others` has other causes."""
-        variance = max(self.variance, least)
-        share = variance / (variance + others)
-        surprise = min(square / (variance + others), MAX_SURPRISE)
-        self.variance = min(
-            max(variance * (1.0 + (surprise - 1.0) * share / self._memory), least),
-            MAX_GROWTH * self._first,
-        )
-        self._memory = min(self._memory + MEMORY_GROWTH * share, NOISE_MEMORY)
+        variance = self.variance if self.variance > least else least
+        share, surprise = variance / (variance + others), square / (variance + others)
+        if surprise > MAX_SURPRISE:
+            surprise = MAX_SURPRISE
+        self.variance = variance * (1.0 + (surprise - 1.0) * share / self._memory)
+        if not least <= self.variance <= MAX_GROWTH * self._first:
+            self.variance = min(max(self.variance, least), MAX_GROWTH * self._first)
+        if self._memory < NOISE_MEMORY:
+            self._memory = min(self._memory + MEMORY_GROWTH * share, NOISE_MEMORY)
         self._calm = self._calm + 1 if square < CALM_SHARE * variance else 0
         if self._calm >= CALM_RUN and self.variance > least:
             self._memory = min(self._memory, CALM_MEMORY)
@@ -108,7 +109,7 @@ class SightingGate:
                     continue
                 record = self.markers[view.id] = MarkerRecord()
             record.seen += 1
-            memory = min(record.seen, RESIDUAL_MEMORY)
+            memory = record.seen if record.seen < RESIDUAL_MEMORY else RESIDUAL_MEMORY
             record.mean_square += (error * error - record.mean_square) / memory
             if accepted:
                 if record.strikes:

@@ -6,7 +6,7 @@ position, the lens) drops out of the shape, so the two have a noise each and are
 """
 
 from bisect import bisect_left
-from math import radians
+from math import radians, sqrt
 
 from ...geometry import so3
 from ...geometry.so3 import Floats
@@ -51,28 +51,29 @@ class MarkerSource:
         """Gate and weigh each marker by what the estimate's uncertainty and the noise explain."""
         noise, given = self.gate.centres, comparison.image.position_variance
         least = (settings.sighting_noise * (FINE_SHARE if comparison.with_corners else 1.0)) ** 2
+        turn_variance, least_gate = comparison.moment.turn_variance, settings.outlier_angle
+        curved = comparison.inertial and not settled
+        extras, ratios = [], []
         for error, spread, distance in zip(
             comparison.errors, comparison.spreads, comparison.distances
         ):
             # A position's error turns a near marker's direction more than a far one's.
-            extra = given / (distance * distance) + comparison.moment.turn_variance
-            if comparison.inertial and not settled:
+            extra = given / (distance * distance) + turn_variance
+            if curved:
                 variances = comparison.uncertainty.diagonal().tolist()
                 extra += (CURVATURE * (sum(variances[:3]) + sum(variances[3:]) / distance**2)) ** 2
             others = 0.5 * spread + extra
-            gate = max(settings.outlier_angle, GATE_SIGMAS * (noise.variance + others) ** 0.5)
+            gate = max(least_gate, GATE_SIGMAS * sqrt(noise.variance + others))
             passed = error < gate or not settings.reject_outliers
             if passed and learn:
                 noise.learn(0.5 * error * error, others, least)
-            comparison.ratio = (
-                min(comparison.ratio, error / gate) if comparison.passed else error / gate
-            )
             comparison.passed.append(passed)
             comparison.fitting += passed and error < MAX_FITTING_ERROR
-            comparison.centre_weights.append(extra)
+            extras.append(extra)
+            ratios.append(error / gate)
+        comparison.ratio = min(ratios)
         comparison.centre_weights = [
-            passed / (noise.variance + extra)
-            for passed, extra in zip(comparison.passed, comparison.centre_weights)
+            passed / (noise.variance + extra) for passed, extra in zip(comparison.passed, extras)
         ]
         if comparison.with_corners:
             self._shapes.judge(comparison, settings, learn)
@@ -81,9 +82,7 @@ class MarkerSource:
         time, variance = comparison.image.time, self.gate.variance
         # In the paper's law the best marker has the full weight, unless the position is poor.
         best = max(*comparison.centre_weights, 1.0 / (POOR_POSITION * variance))
-        return Evidence(
-            *comparison.evidence()[:4], settings.marker_weight / best, self.interval(time)
-        )
+        return comparison.evidence(settings.marker_weight / best, self.interval(time))
 
     def note(self, comparison: Comparison) -> None:
         outcome = USED if any(comparison.passed) else "left out: no marker agrees with the estimate"
@@ -92,20 +91,21 @@ class MarkerSource:
 
     def note_persistence(self, comparison: Comparison) -> None:
         """Measure the part of the residuals that persists: what two images have in common."""
-        residuals = comparison.residuals
-        views, previous, gate = comparison.image.views, self._residuals, self.gate
-        self._residuals = {
-            view.id: residual
-            for view, residual, ok in zip(views, residuals, comparison.passed)
-            if ok
-        }
-        for view, residual, spread in zip(views, residuals, comparison.spreads):
-            if view.id in previous and view.id in self._residuals:
-                self._pairs = min(self._pairs + 1, PERSISTENCE_MEMORY)
-                common = min(0.5 * so3.dot(residual, previous[view.id]), 4.0 * gate.variance)
+        previous, gate, self._residuals = self._residuals, self.gate, {}
+        variance = gate.variance
+        rows = zip(
+            comparison.image.views, comparison.passed, comparison.residuals, comparison.spreads
+        )
+        for view, passed, residual, spread in rows:
+            if not passed:
+                continue
+            self._residuals[view.id] = residual
+            if before := previous.get(view.id):
+                self._pairs += self._pairs < PERSISTENCE_MEMORY
+                common = min(0.5 * so3.dot(residual, before), 4.0 * variance)
                 # With an estimated position, that part is itself a sign of errors that the pose
                 # hides.
-                common -= 0.0 if comparison.inertial else min(0.5 * spread, gate.variance)
+                common -= 0.0 if comparison.inertial else min(0.5 * spread, variance)
                 self._common += (common - self._common) / self._pairs
         gate.lasting_variance = (DILUTION if comparison.inertial else 1.0) * max(self._common, 0.0)
 
