@@ -70,6 +70,7 @@ class BaseNode(Node):
         self.jump_time = -inf  # when those stamps last jumped, as at a seek
         self.is_behind = False  # whether the newest leading message had waited for over MAX_LAG
         self.worst_lag_ns = 0  # of such messages; its reader resets it
+        self.on_simulated_time: bool = self.get_clock().ros_time_is_active
         self._group = _NotByTheExecutor()
         self._polled: list[Input] = []
         self._own_timers: list[Timer] = []
@@ -112,10 +113,6 @@ class BaseNode(Node):
             Timer(period, callback, _next_tick(time.monotonic() + 0.5 * period, period))
         )
         self.next_time = min(self.next_time, self._own_timers[-1].due)
-
-    @property
-    def on_simulated_time(self) -> bool:
-        return self.get_clock().ros_time_is_active
 
     def now_ns(self) -> int:
         """Return ROS time. /clock is read only here, since little depends on it."""

@@ -63,7 +63,8 @@ class Drawing:
         for id_ in positions.known_markers()[:MAX_DRAWN]:
             with suppress(TransformError):
                 self._points[id_] = positions.marker(id_, None)
-        self._view = SceneView.around([*self._points.values(), *list(self._path)[::10]])
+        if self._count % MAP_EVERY == 0:
+            self._view = SceneView.around([*self._points.values(), *list(self._path)[::10]])
         unit = self._view.unit
         for index, (id_, point) in enumerate(self._points.items()):
             colour, marker = RED if id_ in suspects else WHITE, positions.posed_marker(id_)
@@ -137,7 +138,8 @@ class Drawing:
     def _uncertainty(self, estimate: Estimate, origin: Floats) -> list[Shape]:
         """Return three sigma of the heading as a fan, and of the position as an ellipsoid."""
         reach, radius = min(3.0 * estimate.covariance[8] ** 0.5, pi), 0.35 * self._view.unit
-        angles = so3.yaw(estimate.quat_xyzw) + np.linspace(-reach, reach, 13 if reach > 0.2 else 2)
+        first, slices = so3.yaw(estimate.quat_xyzw) - reach, 12 if reach > 0.2 else 1
+        angles = [first + 2.0 * reach * index / slices for index in range(slices + 1)]
         rim = [(radius * cos(angle), radius * sin(angle), 0.0) for angle in angles]
         points = [point for edge in itertools.pairwise(rim) for point in (so3.ZERO, *edge)]
         fan = Shape("uncertainty", 0, Marker.TRIANGLE_LIST, (1.0,) * 3, HAZE, origin, points=points)

@@ -10,6 +10,7 @@ from ..geometry.poses import Pose, compose
 from ..geometry.so3 import Floats
 from ..sensors import cdr
 from ..sensors.messages import SECOND, Estimate, Transform
+from ..sensors.transforms import Sample
 from ..stages.observer_stage import ObserverStage
 from ..stages.robot_pose import RobotPose
 from .base import BaseNode
@@ -67,12 +68,11 @@ class EstimateFrames:
             return
         self._position = estimate.position or self._position
         if pose := self._robot.pose(estimate, self._position):
-            transforms = [Transform(stamp_ns, world, self._frame, *self._in_own_axes(pose))]
+            position, quat = self._in_own_axes(pose)
+            transforms: list[Sample] = [(stamp_ns, world, self._frame, position, quat)]
             for frame in self._frames[1:]:
-                transforms.append(
-                    Transform(stamp_ns, self._frame, frame, estimate.bias, so3.IDENTITY)
-                )
-            self._sent[stamp_ns, transforms[0].quat_xyzw[3]] = None
+                transforms.append((stamp_ns, self._frame, frame, estimate.bias, so3.IDENTITY))
+            self._sent[stamp_ns, quat[3]] = None
             if len(self._sent) > MEMORY:
                 self._sent = dict.fromkeys(list(self._sent)[MEMORY // 2 :])
             self._output.send(cdr.write_transforms(transforms))

@@ -12,7 +12,7 @@ from .diagnostics import Diagnostics
 
 # s. The observer smooths gravity over far longer. Only accelerations with a topic of their own also
 # carry its position forward, and those are not held back.
-BATCH_TIME = 0.025
+BATCH_TIME = 0.04
 
 
 class GravityNode(BaseNode):

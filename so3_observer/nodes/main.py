@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any
 
 from ..errors import InputError
+from .scheduling import calm_dds_timers
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 SHUTDOWN_TIME = 4.5  # s; launch sends the next signal after 5
@@ -81,6 +82,7 @@ def run(*names: str) -> int:
             node_class = getattr(import_module(f".{name}_node", __package__), f"{name.title()}Node")
             nodes.append(node := node_class())
             nodes += map(node_class, range(1, getattr(node, "camera_count", 1)))
+        calm_dds_timers()
         gc.freeze()
         gc.set_threshold(50_000)  # Frequent collection finds nothing here, and delays the output.
         # Detection gets a thread of its own, so that an image never holds up the IMU.

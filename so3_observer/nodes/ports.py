@@ -31,6 +31,7 @@ class Input:
         self.received_ns = 0  # of the last message that was taken, by the system's clock
         self._type = subscription.msg_type
         self._readers = readers or READERS.get(self._type.__name__)
+        self.waitable = subscription.handle  # for a wait set
         self._take = subscription.handle.take_message
         self._held: Any = None
 
@@ -78,6 +79,8 @@ class Output:
 
 
 def stamp_of(item: Any) -> int:
+    if isinstance(item, tuple):  # Our own records all start with their stamp.
+        return item[0]
     if isinstance(item, list):
         return item[0].stamp_ns if item else 0
-    return item.stamp_ns if hasattr(item, "stamp_ns") else messages.read_stamp(item.header)
+    return messages.read_stamp(item.header)

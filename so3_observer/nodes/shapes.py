@@ -51,7 +51,6 @@ def publish_shapes(output: Output, frame: str, shapes: list[Shape]) -> None:
 
 def as_bytes(frame: str, shapes: list[Shape]) -> bytes:
     data = bytearray(_COUNT.pack(len(shapes)))
-
     for shape in shapes:
         data += bytes(-len(data) % 4 + _STAMP_SIZE) + cdr.string(frame) + cdr.string(shape.name)
         data += _KIND.pack(shape.id, shape.type, shape.action)

@@ -5,9 +5,10 @@ raises `Unexpected` for anything else, and its caller falls back to the ordinary
 """
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
+from ..geometry.so3 import Floats
 from .clouds import Cloud, Field, pack_directions, read_cloud
 from .messages import (
     SECOND,
@@ -88,11 +89,25 @@ def read_directions(data: bytes) -> Directions:
 
 def write(stamp_ns: int, frame: str, *values: float, child: str | None = None) -> bytes:
     """Return any message that is a header, perhaps a child frame, and then float64 alone."""
-    pack, names = _stamped_doubles(frame, child, len(values))
-    return pack(ENCAPSULATION, *split_stamp(stamp_ns), names, *values)
+    return start(stamp_ns) + frames(frame, child) + doubles(len(values))(*values)
 
 
-def write_transforms(transforms: list[Transform]) -> bytes:
+def start(stamp_ns: int) -> bytes:
+    """Return the first of `write`'s three parts, which several messages may share."""
+    return ENCAPSULATION + _stamp(stamp_ns)
+
+
+@lru_cache(maxsize=64)
+def frames(frame: str, child: str | None = None) -> bytes:
+    return _names(8, frame, child)
+
+
+@lru_cache(maxsize=64)
+def doubles(count: int) -> Callable[..., bytes]:
+    return struct.Struct(f"<{count}d").pack
+
+
+def write_transforms(transforms: Sequence[tuple[int, str, str, Floats, Floats]]) -> bytes:
     data = ENCAPSULATION + _COUNT.pack(len(transforms))
     for stamp_ns, parent, child, translation, quat in transforms:
         names = _names((len(data) + 4) % 8, parent, child)
@@ -141,19 +156,19 @@ def _text(data: bytes, at: int) -> tuple[str, int]:
 _last_fields: list[tuple[bytes, tuple[Field, ...]]] = []
 
 
-def _fields(data: bytes, start: int) -> tuple[tuple[Field, ...], int]:
+def _fields(data: bytes, first: int) -> tuple[tuple[Field, ...], int]:
     """A topic's fields are the same in every message, so the last few are remembered."""
     for known, remembered in _last_fields:
-        if data.startswith(known, start):
-            return remembered, start + len(known)
-    fields, at = [], start + 4
-    for _ in range(_COUNT.unpack_from(data, start)[0]):
+        if data.startswith(known, first):
+            return remembered, first + len(known)
+    fields, at = [], first + 4
+    for _ in range(_COUNT.unpack_from(data, first)[0]):
         name, at = _text(data, at)
         at += -at % 4
         offset, code, _ = _FIELD.unpack_from(data, at)
         fields.append((name, offset, code))
         at += _FIELD.size
-    _last_fields[:] = [(bytes(data[start:at]), tuple(fields)), *_last_fields[:3]]
+    _last_fields[:] = [(bytes(data[first:at]), tuple(fields)), *_last_fields[:3]]
     return tuple(fields), at
 
 
@@ -178,14 +193,6 @@ def _names(offset: int, frame: str, child: str | None) -> bytes:
     """Return one or two strings that start at `offset`, and the padding for a following float64."""
     data = string(frame) + (b"" if child is None else string(child))
     return data + bytes(-(offset + len(data)) % 8)
-
-
-@lru_cache(maxsize=64)
-def _stamped_doubles(
-    frame: str, child: str | None, count: int
-) -> tuple[Callable[..., bytes], bytes]:
-    names = _names(8, frame, child)
-    return struct.Struct(f"<4siI{len(names)}s{count}d").pack, names
 
 
 @lru_cache(maxsize=16)

@@ -15,6 +15,7 @@ from .observer_stage import ObserverStage
 ODOM_STEP = SECOND // 20  # between corrections
 ODOM_MEMORY = 20  # of those steps, by which the odometry may lag
 ODOM_GAP = SECOND // 2
+_EYE = np.eye(6)
 _ROS_ORDER = np.r_[POSITION, ATTITUDE, VELOCITY, BIAS]
 
 
@@ -68,12 +69,13 @@ class RobotPose:
             speed = 2.0 * place / stage.track.period**2
             joint = np.diag([place] * 6 + [speed] * 3 + filter_.bias_variances)
         pose, twist = joint[:6, :6], joint[6:, 6:]
-        pose[3:, 3:] = np.reshape(estimate.covariance, (3, 3))
-        twist[3:, 3:] += np.eye(3) * stage.settings.gyro_noise**2 / stage.imu.period
-        to_body = np.eye(6)
+        pose[3:, 3:] = np.array(estimate.covariance).reshape(3, 3)
+        for axis in (3, 4, 5):
+            twist[axis, axis] += stage.settings.gyro_noise**2 / stage.imu.period
+        to_body = _EYE.copy()
         to_body[:3, :3] = so3.matrix(so3.inverse(estimate.quat_xyzw))
         if self._mount:
-            lever = np.eye(6)
+            lever = _EYE.copy()
             lever[:3, 3:] = -batch.hat(np.array(so3.rotate(estimate.quat_xyzw, self._mount[0])))
             pose = lever @ pose @ lever.T
             to_body = np.kron(np.eye(2), so3.matrix(so3.inverse(self._mount[1]))) @ to_body
