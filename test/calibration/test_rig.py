@@ -152,8 +152,8 @@ def test_the_printed_board_agrees_with_its_map(cli, tmp_path, monkeypatch):
 
 @pytest.mark.recordings
 def test_the_real_board_from_60_degrees_and_30_ms_off(shared, monkeypatch):
-    def late(bag, topics, original=Bag.messages):
-        for topic, time_ns, message in original(bag, topics):
+    def late(bag, *arguments, original=Bag.messages):
+        for topic, time_ns, message in original(bag, *arguments):
             if topic != "/tf":
                 yield topic, time_ns, shifted(message, 0.03) if "sight" in topic else message
 
