@@ -58,6 +58,11 @@ def test_without_a_mocap(group, limit, metres, shared):
     assert score.attitude <= limit and score.position <= metres
 
 
+def test_a_mocap_that_drops_out_is_no_worse_than_none(shared):
+    cut = group_of(shared, "stereo", keep=recordings.mocap_cut)
+    assert cut.attitude <= 1.1 * group_of(shared, "stereo", keep=recordings.without_mocap).attitude
+
+
 def test_two_cameras_are_no_worse_than_either(shared):
     both = scored(shared, "euroc-april-a")[0].attitude
     for frame in ("cam0_optical", "cam1_optical"):
@@ -102,8 +107,8 @@ def test_the_real_late_camera_is_calibrated(shared):
 
 @pytest.mark.parametrize(("name", "error_deg"), [("tumvi-room4", 5), ("euroc-V1_02_medium", 90)])
 def test_a_wrong_mounting_and_a_late_camera_are_recovered(name, error_deg, shared, monkeypatch):
-    def spoilt(bag, topics, original=Bag.messages):
-        for topic, time_ns, message in original(bag, topics):
+    def spoilt(bag, *arguments, original=Bag.messages):
+        for topic, time_ns, message in original(bag, *arguments):
             if topic == "/line_of_sight":
                 message = message._replace(stamp_ns=message.stamp_ns + 40_000_000)
             yield topic, time_ns, message

@@ -39,6 +39,7 @@ class MarkerSource:
         self._times: list[float] = []
         self._residuals: dict[int, Floats] = {}  # of the last image
         self._common = 0.0  # rad^2
+        self._explained = 0.0  # the part of that which the estimate's own error explains
         self._pairs = 0
 
     def judge(
@@ -103,11 +104,12 @@ class MarkerSource:
             if before := previous.get(view.id):
                 self._pairs += self._pairs < PERSISTENCE_MEMORY
                 common = min(0.5 * so3.dot(residual, before), 4.0 * variance)
-                # With an estimated position, that part is itself a sign of errors that the pose
-                # hides.
-                common -= 0.0 if comparison.inertial else min(0.5 * spread, variance)
                 self._common += (common - self._common) / self._pairs
-        gate.lasting_variance = (DILUTION if comparison.inertial else 1.0) * max(self._common, 0.0)
+                self._explained += (min(0.5 * spread, variance) - self._explained) / self._pairs
+        # With an estimated position, even the explained part is a sign of errors that the pose
+        # hides. The two are averaged apart, so that this holds from the moment a mocap drops out.
+        lasting = DILUTION * self._common if comparison.inertial else self._common - self._explained
+        gate.lasting_variance = max(lasting, 0.0)
 
     def interval(self, time: float) -> float:
         """Note an image's time, and return how long it stands for: the time since the last."""
