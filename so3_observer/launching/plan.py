@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from ..errors import InputError
 from ..parameters.definition import as_number
 from ..parameters.parameter_files import checked, read_parameters
@@ -32,6 +34,13 @@ OUTPUTS = (
 )
 # launch gives its processes no terminal, and the player reads its keys from one.
 WITH_KEYBOARD = ("sh", "-c", 'exec "$@" </dev/tty', "sh")
+# The recorder's own queues hold ten messages, and a burst of IMU samples overruns them.
+RECORDER_QOS = {
+    "history": "keep_last",
+    "depth": 2000,
+    "reliability": "best_effort",
+    "durability": "volatile",
+}
 DEMO_VIEW = ((0.0, -0.6, 0.9), (2.2, 0.6, 1.5))  # the simulated rig and its markers
 
 
@@ -52,7 +61,7 @@ class Plan:
     """The launch arguments, and the parameters that they and the parameter file give.
 
     The file is read here and not by each node, so that it is as forgiving as in replay, and so
-    that a mistake stops the launch with one message. `scratch` takes rviz's configuration.
+    that a mistake stops the launch with one message. `scratch` takes the files that it makes.
     """
 
     def __init__(self, arguments: Mapping[str, str], config: Path, scratch: Path) -> None:
@@ -172,11 +181,16 @@ class Plan:
             raise InputError(f"record: {bag} exists, and a bag is never overwritten")
         inputs = [settings.imu_topic, settings.force_topic(), settings.magnetometer_topic]
         inputs += [settings.line_of_sight_topic, *settings.pose_sources()]
-        inputs += [settings.tf_topic, f"{settings.tf_topic}_static"]
-        topics = dict.fromkeys(map(self._resolve, [*inputs, *OUTPUTS]))
+        queues = {
+            self._resolve(topic): dict(RECORDER_QOS)
+            for topic in (*inputs, settings.tf_topic, *OUTPUTS)
+        }
+        (qos_file := self._scratch / "recorder_qos.yaml").write_text(yaml.safe_dump(queues))
+        topics = [*queues, self._resolve(f"{settings.tf_topic}_static")]  # That one is latched.
         # A regular expression is the one way to name topics that every distribution takes.
         pattern = f"^({'|'.join(map(re.escape, topics))})$"
         command = ["ros2", "bag", "record", "--output", str(bag), "--regex", pattern]
+        command += ["--qos-profile-overrides-path", str(qos_file)]
         return Process(
             "recorder", command + ["--use-sim-time"] * bool(self.parameters.get("use_sim_time"))
         )

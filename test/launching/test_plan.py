@@ -114,6 +114,10 @@ def test_the_recorder_takes_inputs_and_outputs_but_no_images(plan):
         for topic in ("/camera/accel/sample", "/r/line_of_sight", "/tf_static", "/r/odometry")
     )
     assert not re.match(pattern, "/r/camera/image_raw")
+    qos_file = Path(command[command.index("--qos-profile-overrides-path") + 1])
+    queues = yaml.safe_load(qos_file.read_text())
+    assert queues["/camera/gyro/sample"]["depth"] == queues["/r/gravity_direction"]["depth"] == 2000
+    assert "/tf_static" not in queues
 
 
 def test_rviz_frames_the_scene_and_has_a_picture_only_with_a_camera(plan, tmp_path):
