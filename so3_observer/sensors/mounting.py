@@ -4,8 +4,11 @@ from ..geometry import so3
 from ..geometry.poses import Pose
 from ..parameters.stage_settings import ObserverSettings
 from .health import Health
+from .messages import SECOND
 from .positions import Positions
 from .transforms import TransformError
+
+START_TIME = SECOND // 2
 
 
 class Mounting:
@@ -14,6 +17,7 @@ class Mounting:
         self._fixed: dict[tuple[str, str], Pose] = {}
         self._version = -1
         self._cameras: list[str] = []
+        self._first_ns: int | None = None  # the stamp of the first image
 
     def pose(self, imu: str, camera: str, stamp_ns: int | None) -> Pose | None:
         """Return T_imu_camera, or count why it is unknown."""
@@ -22,6 +26,8 @@ class Mounting:
             self._cameras = list(dict.fromkeys([*self._cameras, camera]))[:64]
             self._version = history.version
             self._fixed.clear()
+        if self._first_ns is None:
+            self._first_ns = stamp_ns
         if fixed := self._fixed.get((imu, camera)):
             return fixed
         linked, reason, moves = None, "", False
@@ -31,11 +37,12 @@ class Mounting:
             reason = str(error)
         quat, position = self._given(camera, linked is not None)
         if not (quat or linked):
-            self._health.warn(
-                "mounting_unknown",
-                f"the camera's mounting is unknown: {reason}. Publish it on /tf_static, set "
-                "camera_frame or camera_rotation_xyzw, or run `so3-observer calibrate`",
-            )
+            if not self._is_starting(stamp_ns):
+                self._health.warn(
+                    "mounting_unknown",
+                    f"the camera's mounting is unknown: {reason}. Publish it on /tf_static, set "
+                    "camera_frame or camera_rotation_xyzw, or run `so3-observer calibrate`",
+                )
             return None
         if not linked:
             settings = self._settings
@@ -47,6 +54,12 @@ class Mounting:
         if not moves:
             self._fixed[imu, camera] = pose
         return pose
+
+    def _is_starting(self, stamp_ns: int | None) -> bool:
+        """The first images may come before /tf_static does, both live and in a recording."""
+        if stamp_ns is None or self._first_ns is None:
+            return False
+        return abs(stamp_ns - self._first_ns) < START_TIME
 
     def _given(self, camera: str, in_tf: bool) -> tuple[so3.Floats, so3.Floats]:
         """A value for all cameras fits one. Of several, it goes to the first that TF lacks."""

@@ -4,7 +4,7 @@ import random
 
 import numpy as np
 import pytest
-from simulated import Run, change, change_body, clean, drop, recording, seconds
+from simulated import Run, change, change_body, clean, drop, map_file, recording, seconds
 
 from so3_observer.geometry import batch, so3
 from so3_observer.parameters.stage_settings import PAPER
@@ -199,6 +199,15 @@ def test_a_scrambled_mocap_attitude_changes_nothing():
         events, "rig", lambda t: t._replace(quat_xyzw=(*generator.normal(size=4),))
     )
     assert np.array_equal(Run(sensors, scrambled).quats, clean().quats)
+
+
+def test_static_transforms_may_come_after_the_first_image(tmp_path):
+    sensors, events = recording(room=True, markers=24, duration=3.0)
+    static, *others = events
+    first = next(index for index, event in enumerate(others) if event.topic == LINE_OF_SIGHT)
+    others.insert(first + 1, static)
+    run = Run(sensors, others, marker_map=map_file(sensors, tmp_path), position_source="markers")
+    assert static.topic == TF_STATIC and not run.problems
 
 
 def test_the_mounting_may_be_a_parameter():
