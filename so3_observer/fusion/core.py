@@ -40,6 +40,7 @@ class Filter:
         lock: how far the estimate is trusted, and why.
         sources: a `SourceRecord` for each source that has given anything, by name.
         events: counts of what the gates and the recoveries did.
+        estimates_position: whether the state is the inertial one.
         attitude_covariance: 3 x 3 by rows in rad^2, about the world's axes; at most 0.1 s old.
     """
 
@@ -61,6 +62,7 @@ class Filter:
         self._strapdown = Strapdown(settings, bias, -inf, so3.ZERO, so3.IDENTITY)
         covariance = np.diag([UNKNOWN_ANGLE] * 3 + [settings.initial_bias_sigma**2] * 3)
         self._state = AttitudeState(self._strapdown, so3.IDENTITY, covariance)
+        self.estimates_position = False
         self._step_times = (-inf, -inf)  # of the last step and the one before
         self._held_time = -inf  # when a marker or a position last held the velocity
         self._publish()
@@ -163,11 +165,6 @@ class Filter:
         return self._gravity.source.plain_at(self._state, time)
 
     @property
-    def estimates_position(self) -> bool:
-        """Whether the state is the inertial one."""
-        return isinstance(self._state, InertialState)
-
-    @property
     def lack(self) -> str:
         """What the markers lacked for a start, when one was last tried."""
         return self._markers.lack
@@ -194,7 +191,7 @@ class Filter:
 
     def estimate_position(self, inertial: bool) -> None:
         """Change the state, keeping the attitude and the bias. Recent fixes give the position."""
-        old = self._state
+        old, self.estimates_position = self._state, inertial
         if isinstance(old, InertialState) and not inertial:
             self._state = AttitudeState(
                 self._strapdown, so3.IDENTITY, old.covariance[:6, :6].copy()
@@ -241,7 +238,7 @@ class Filter:
         if not isfinite(time + down_imu[0] + down_imu[1] + down_imu[2]):
             raise _not_finite(time)
         state, gravity = self._state, self._gravity.source
-        if self.lock.state is State.NO_ATTITUDE and 0.5 < so3.norm(down_imu) < 1.5:
+        if not self.lock.has_attitude and 0.5 < so3.norm(down_imu) < 1.5:
             state.advance(self.time)
             turn = so3.between(so3.rotate(self.quat_xyzw, down_imu), so3.DOWN)
             self._gravity.level(state, turn, Event.LEVELLED)

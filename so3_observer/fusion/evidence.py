@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from math import degrees, inf
-from typing import NamedTuple
 
 from ..geometry.batch import Array
 from ..geometry.so3 import Floats, Quaternion
@@ -17,7 +16,8 @@ USED = "used"
 ABSENT_AFTER = 1.5  # s without a sample
 
 
-class Moment(NamedTuple):
+@dataclass(slots=True)
+class Moment:
     """The estimate at one time."""
 
     time: float
@@ -29,7 +29,8 @@ class Moment(NamedTuple):
     velocity: Floats = (0.0, 0.0, 0.0)
 
 
-class Evidence(NamedTuple):
+@dataclass(slots=True)
+class Evidence:
     """A measurement r = H x + noise of covariance N, in information form.
 
     For directions, `gradient` is the paper's e_R in the world frame, with weights 1 / variance.

@@ -83,7 +83,8 @@ class InertialState(AttitudeState):
         )
 
     def _moment_here(self, moment: Moment) -> Moment:
-        return moment._replace(position=self._position, velocity=self._velocity)
+        moment.position, moment.velocity = self._position, self._velocity
+        return moment
 
     def _moment(self, time: float, span: Integrals) -> Moment:
         moment, dt = super()._moment(time, span), time - self.time
@@ -96,7 +97,7 @@ class InertialState(AttitudeState):
         dv, dp = _increments(strapdown.travel_at(self.time), strapdown.travel_at(time), dt)
         dv, dp = so3.rotate(frame, dv), so3.rotate(frame, dp)
         pull = so3.subtract(self.up_force, (turning.dot(self.force_bias) / dt).tolist())
-        position, velocity = _moved(self._position, self._velocity, dp, dv, pull, dt)
+        moment.position, moment.velocity = _moved(self._position, self._velocity, dp, dv, pull, dt)
         # An attitude error turns what the accelerometer adds; a bias error does so by and by.
         transition[_MOTION, ATTITUDE] = levers = -batch.hat(np.array((dp, dv))).reshape(6, 3)
         transition[_MOTION, BIAS] = levers.dot(turning) * _BIAS_SHARES
@@ -105,7 +106,7 @@ class InertialState(AttitudeState):
         transition[VELOCITY, FORCE_BIAS] = turning
         transition[POSITION, GRAVITY] = -0.5 * dt * dt * _EYE
         transition[VELOCITY, GRAVITY] = -dt * _EYE
-        return Moment(*moment[:5], position, velocity)
+        return moment
 
     def _add_noise(self, covariance: Array, moment: Moment, span: Integrals) -> None:
         """The noise of a step is taken to strike in its middle."""

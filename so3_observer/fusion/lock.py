@@ -95,9 +95,15 @@ class Rival(NamedTuple):
 
 
 class Lock:
+    """Attributes that follow from `state`:
+
+    has_attitude: whether there is an estimate at all.
+    in_world: whether markers, or the caller, have ever tied the heading to the world frame.
+    trusted: whether the estimate is sure enough to call a marker wrong.
+    """
+
     def __init__(self, warnings: Counter[str] | None = None) -> None:
-        self.state = State.NO_ATTITUDE
-        self.reason = "just started"
+        self._enter(State.NO_ATTITUDE, "just started")
         self.warnings = Counter() if warnings is None else warnings
         self._confirmations = 0
         self._settling_since = self._contested_since = inf
@@ -106,19 +112,11 @@ class Lock:
     def __str__(self) -> str:
         return f"{self.state.value} ({self.reason})"
 
-    @property
-    def has_attitude(self) -> bool:
-        return self.state is not State.NO_ATTITUDE
-
-    @property
-    def in_world(self) -> bool:
-        """Whether markers, or the caller, have ever tied the heading to the world frame."""
-        return self.state is State.LOST or self.state in _ANCHORED
-
-    @property
-    def trusted(self) -> bool:
-        """Whether the estimate is sure enough to call a marker wrong."""
-        return self.state in _TRUSTED
+    def _enter(self, state: State, reason: str) -> None:
+        self.state, self.reason = state, reason
+        self.has_attitude = state is not State.NO_ATTITUDE
+        self.in_world = state is State.LOST or state in _ANCHORED
+        self.trusted = state in _TRUSTED
 
     def heading_observed(self, time: float) -> bool:
         return time - self._heading_time < MARKER_TIMEOUT
@@ -129,7 +127,7 @@ class Lock:
             return
         if self.trusted and event in _WARNINGS:
             self.warnings[_WARNINGS[event]] += 1
-        self.state, self.reason = target, event.value
+        self._enter(target, event.value)
         self._confirmations, self._settling_since = 0, inf
         if not self.trusted:
             self._contested_since, self._heading_time = inf, -inf

@@ -164,11 +164,12 @@ class AttitudeState:
     def _moment(self, time: float, span: Integrals) -> Moment:
         """A bias error b turns the estimate by -A b, where A is the integral of R_world_imu."""
         frame = self._frame_after(span)
-        x, y, z = so3.matrix(self.quat_world_gyro)
-        rows = np.array((*x, *y, *z, *span[:9])).reshape(6, 3)
-        R_world_gyro, integral = rows[:3], rows[3:]
+        xx, xy, xz, yx, yy, yz, zx, zy, zz = span[:9]  # the integral of R_gyro_imu
         transition = self._identity.copy()
-        transition[ATTITUDE, BIAS] = -R_world_gyro.dot(integral)
+        transition[ATTITUDE, BIAS] = [
+            (-x * xx - y * yx - z * zx, -x * xy - y * yy - z * zy, -x * xz - y * yz - z * zz)
+            for x, y, z in so3.matrix(self.quat_world_gyro)
+        ]
         quat = so3.multiply(frame, self.strapdown.quat_at(time))
         return Moment(time, frame, quat, transition, abs(span[RATE_NOISE]))
 

@@ -5,7 +5,6 @@ from math import radians
 import numpy as np
 
 from . import so3
-from .batch import nearest_rotation
 from .so3 import Floats, Quaternion
 
 Direction = tuple[Floats, Floats, float]
@@ -23,7 +22,16 @@ GRAVITY_WEIGHT = 0.01  # beside a marker's 1: it is ten times as noisy
 def wahba(directions: list[Direction]) -> Quaternion:
     """Return the rotation that brings the measurements nearest their references."""
     rows = np.array([(*so3.scaled(s, weight), *measured) for s, measured, weight in directions])
-    return so3.from_matrix(nearest_rotation(rows[:, :3].T.dot(rows[:, 3:])).tolist())
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = rows[:, :3].T.dot(rows[:, 3:]).tolist()
+    # Davenport's method: the agreement of a quaternion q is q^T K q, and eigh reads K's lower half.
+    K = (
+        (xx - yy - zz, 0.0, 0.0, 0.0),
+        (xy + yx, yy - xx - zz, 0.0, 0.0),
+        (xz + zx, yz + zy, zz - xx - yy, 0.0),
+        (zy - yz, xz - zx, yx - xy, xx + yy + zz),
+    )
+    x, y, z, w = quat = np.linalg.eigh(K)[1][:, -1].tolist()
+    return (x, y, z, w) if max(quat, key=abs) > 0.0 else (-x, -y, -z, -w)
 
 
 def agreeing(quat_xyzw: Floats, pairs: list[Pair], tolerance: float) -> list[Pair]:

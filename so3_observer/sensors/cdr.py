@@ -27,9 +27,7 @@ MAX_PADDING = 8  # bytes after the last field; a DDS may round the length up
 _STAMP = struct.Struct("<iII")  # and the length of the frame id that follows it
 _COUNT = struct.Struct("<I")
 _TWO, _THREE, _SEVEN = (struct.Struct(text) for text in ("<II", "<3d", "<7d"))
-# Past the orientation come the rate and the acceleration. Their covariances seldom change.
-_IMU = struct.Struct("<104x3d72s3d72s")
-_covariances = lru_cache(maxsize=4)(struct.Struct("<18d").unpack)
+_covariances = lru_cache(maxsize=4)(struct.Struct("<18d").unpack)  # They seldom change.
 _FIELD, _STEPS = struct.Struct("<IB3xI"), struct.Struct("<?3xIII")
 _TIME = struct.Struct("<iI")
 ENCAPSULATION = LITTLE_ENDIAN + b"\x00\x00"
@@ -38,10 +36,9 @@ Unexpected = (struct.error, ValueError)
 
 
 def read_imu(data: bytes, arrival_ns: int = 0) -> ImuSample:
-    stamp_ns, frame, at = _header(data)
-    at += (4 - at) % 8
-    _require_end(data, at + _IMU.size)
-    x, y, z, of_gyro, a, b, c, of_force = _IMU.unpack_from(data, at)
+    unpack = _imu_layout(data[:2], data[12:16], len(data))
+    seconds, rest, name, x, y, z, of_gyro, a, b, c, of_force = unpack(data)
+    stamp_ns, frame = seconds * SECOND + rest, name.decode()
     covariances = _covariances(of_gyro + of_force)
     no_gyro, no_force = covariances[0] == -1.0, covariances[9] == -1.0
     return new_sample(
@@ -71,7 +68,7 @@ def read_transforms(data: bytes) -> list[Transform]:
         x, y, z, qx, qy, qz, qw = _SEVEN.unpack_from(data, at)
         transforms.append(new_transform((stamp_ns, parent, child, (x, y, z), (qx, qy, qz, qw))))
         at += _SEVEN.size
-    _require_end(data, at)
+    _require_end(len(data), at)
     return transforms
 
 
@@ -82,7 +79,7 @@ def read_directions(data: bytes) -> Directions:
     fields, at = _fields(data, at + 8)
     big_endian, point_step, row_step, size = _STEPS.unpack_from(data, at)
     at += _STEPS.size
-    _require_end(data, at + size + 1)
+    _require_end(len(data), at + size + 1)
     cloud = Cloud(fields, width, point_step, data[at : at + size], height, row_step, big_endian)
     return read_cloud(cloud, stamp_ns, frame)
 
@@ -139,6 +136,18 @@ def split_stamp(stamp_ns: int) -> tuple[int, int]:
     ), rest
 
 
+@lru_cache(maxsize=16)
+def _imu_layout(encapsulation: bytes, name_length: bytes, size: int) -> Callable[[bytes], tuple]:
+    """Return what unpacks the stamp, the frame id, and the rate and force with their covariances."""
+    (length,) = _COUNT.unpack(name_length)
+    if encapsulation != LITTLE_ENDIAN or not 0 < length < size:
+        raise ValueError("not little-endian CDR")
+    skipped = 1 + (4 - length) % 8 + 13 * 8  # the name's end, padding, and the orientation
+    layout = struct.Struct(f"<4xiI4x{length - 1}s{skipped}x3d72s3d72s")
+    _require_end(size, layout.size)
+    return layout.unpack_from
+
+
 def _header(data: bytes, at: int = 4) -> tuple[int, str, int]:
     seconds, rest, length = _STAMP.unpack_from(data, at)
     end = at + 12 + length
@@ -172,8 +181,8 @@ def _fields(data: bytes, first: int) -> tuple[tuple[Field, ...], int]:
     return tuple(fields), at
 
 
-def _require_end(data: bytes, at: int) -> None:
-    if not 0 <= len(data) - at < MAX_PADDING:
+def _require_end(size: int, at: int) -> None:
+    if not 0 <= size - at < MAX_PADDING:
         raise ValueError("not the expected layout")
 
 

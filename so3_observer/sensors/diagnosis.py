@@ -7,6 +7,8 @@ the others; then the gyro and the mounting; then the accelerometer and the world
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, pairwise, permutations, product
 from math import degrees, radians
 from typing import NamedTuple
@@ -53,13 +55,23 @@ CANDIDATES = (
 )
 
 
-class Sample(NamedTuple):
+@dataclass
+class Sample:
     time: float
     views: Sequence[MarkerView]
     located: bool  # whether the views' points are measured from the camera
     rate: Floats | None  # the gyro's mean since the last sample, with its bias
     force: Floats | None
     quat_guess: Floats
+
+    @cached_property
+    def angle_ratios(self) -> list[tuple[tuple[int, int], float]]:
+        """For pairs of markers: their ids, and the angle between them as seen over the true one."""
+        return [
+            ((first.id, second.id), so3.angle_between(first.ray, second.ray) / expected)
+            for first, second in combinations(sorted(self.views)[:4] if self.located else (), 2)
+            if (expected := so3.angle_between(first.point, second.point)) > radians(5.0)
+        ]
 
 
 class Diagnosis:
@@ -130,11 +142,8 @@ def _camera_model(samples: list[Sample]) -> Finding | None:
     """The angle between two markers depends on no attitude and no mounting."""
     ratios: dict[tuple[int, int], list[float]] = {}
     for sample in samples:
-        for first, second in combinations(sorted(sample.views)[:4] if sample.located else (), 2):
-            expected = so3.angle_between(first.point, second.point)
-            if expected > radians(5.0):
-                seen = so3.angle_between(first.ray, second.ray)
-                ratios.setdefault((first.id, second.id), []).append(seen / expected)
+        for ids, ratio in sample.angle_ratios:
+            ratios.setdefault(ids, []).append(ratio)
     medians = [float(np.median(values)) for values in ratios.values() if len(values) > 5]
     apart = min(medians, default=1.0) > 1.0 + MAX_MODEL_ERROR
     if not (apart or max(medians, default=1.0) < 1.0 - MAX_MODEL_ERROR):

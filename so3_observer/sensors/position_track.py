@@ -1,8 +1,8 @@
 """Follows the external positions, and judges whether they are good enough for the paper's law."""
 
 from collections import deque
+from dataclasses import dataclass
 from math import hypot, inf, radians
-from typing import NamedTuple
 
 from ..fusion.core import Filter
 from ..geometry import so3
@@ -25,7 +25,8 @@ LASTING_TIME = 2.0  # s for which the error that a receiver states is taken to l
 STUCK_TIME, STUCK_TURN = 0.5, radians(10.0)  # the very same pose while the rig turns is no pose
 
 
-class Knot(NamedTuple):
+@dataclass(slots=True)
+class Knot:
     stamp_ns: int  # on the common clock
     position: Floats  # of the IMU
 
@@ -109,8 +110,8 @@ class PositionTrack:
         """No parabola fits four noisy points. Fast motion between slow ones counts as noise too."""
         if len(self._knots) < 4:
             return
-        stamps, positions = zip(*self._knots)
-        a, b, c, d = [(stamp_ns - stamps[0]) / SECOND for stamp_ns in stamps]
+        positions = [knot.position for knot in self._knots]
+        a, b, c, d = [(knot.stamp_ns - self._knots[0].stamp_ns) / SECOND for knot in self._knots]
         wa = 1.0 / ((a - b) * (a - c) * (a - d))
         wb = 1.0 / ((b - a) * (b - c) * (b - d))
         wc = 1.0 / ((c - a) * (c - b) * (c - d))

@@ -1,6 +1,7 @@
 """The reference stage: what each line of sight, and gravity, should be in the world frame."""
 
 from collections import deque
+from math import hypot
 from typing import Any
 
 from ..geometry import so3
@@ -232,12 +233,14 @@ class ReferenceStage:
             return references, [error, *errors]
         for id_ in known:
             try:
-                offset = so3.subtract(positions.marker(id_, stamp_ns), camera)
-                ranges[id_] = distance = _usable_distance(id_, offset)
+                x, y, z = so3.subtract(positions.marker(id_, stamp_ns), camera)
             except TransformError as error:
                 errors.append(error)
                 continue
-            vectors[id_] = so3.scaled(offset, 1.0 / distance)
+            if not MIN_DISTANCE <= (distance := hypot(x, y, z)) <= MAX_DISTANCE:
+                errors.append(_unusable_distance(id_, distance))
+                continue
+            vectors[id_], ranges[id_] = (x / distance, y / distance, z / distance), distance
             if id_ in sightings.corners and (points := positions.corners(id_)):
                 corners[id_] = [so3.unit(so3.subtract(point, camera)) for point in points]
         return references, errors
@@ -250,18 +253,15 @@ class ReferenceStage:
         )
 
 
-def _usable_distance(id_: int, offset: Floats) -> float:
-    distance = so3.norm(offset)
+def _unusable_distance(id_: int, distance: float) -> TransformError:
     if distance < MIN_DISTANCE:
-        raise TransformError(
+        return TransformError(
             "marker_at_camera",
             f"marker {id_} is at the camera's position, so it has no direction; do both "
             "frames follow one body?",
         )
-    if distance > MAX_DISTANCE:
-        raise TransformError(
-            "position_unit",
-            f"marker {id_} is {distance:.0f} m away, beyond the limit of {MAX_DISTANCE:.0f}: "
-            "the unit looks like millimetres (set position_unit:=mm)",
-        )
-    return distance
+    return TransformError(
+        "position_unit",
+        f"marker {id_} is {distance:.0f} m away, beyond the limit of {MAX_DISTANCE:.0f}: "
+        "the unit looks like millimetres (set position_unit:=mm)",
+    )

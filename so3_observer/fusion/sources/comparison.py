@@ -142,7 +142,8 @@ class GeneralComparison(Comparison):
         worst = max(error * ok for error, ok in zip(self.errors, self.passed))
         if self.inertial and worst > LINEAR / 4:
             evidence = self._iterated(evidence)
-        return Evidence(*evidence[:4], law_scale, interval)
+        evidence.law_scale, evidence.interval = law_scale, interval
+        return evidence
 
     def _compare(self) -> list[float]:
         views = self.image.views
@@ -205,9 +206,7 @@ class GeneralComparison(Comparison):
             error = error + step / max(1.0, 2.0 * size)
             quat = so3.multiply(so3.exp((-error[:3]).tolist()), moment.quat_xyzw)
             evidence = self._summed(self._linearised(quat, (moment.position - error[3:]).tolist()))
-            evidence = evidence._replace(
-                gradient=evidence.gradient + evidence.information.dot(error)
-            )
+            evidence.gradient = evidence.gradient + evidence.information.dot(error)
         return evidence
 
 

@@ -113,21 +113,9 @@ class GravitySmoother:
 
     def step(self, strapdown: Strapdown, quat_world_gyro: Floats) -> bool:
         """Take in what the gyro history now covers; return whether there was anything."""
-        times, samples, waiting = self._times, self._samples, self._waiting
-        oldest, now = strapdown.times[0], strapdown.times[-1]
+        times, samples = self._times, self._samples
         first = len(times)
-        # Nearly every sample has the stamp of one of the gyro's, so the attitude can be looked up.
-        start = bisect_left(strapdown.times, waiting[0][0]) if waiting else -1
-        attitudes = dict(zip(strapdown.times[start:], strapdown.quats[start:]))
-        while waiting and waiting[0][0] <= now:
-            time, down_imu = waiting.popleft()
-            dt = time - times[-1] if times else 1e-3
-            if dt > STEP:
-                dt = STEP
-            if dt > 0.0 and time >= oldest:
-                x, y, z = so3.rotate(attitudes.get(time) or strapdown.quat_at(time), down_imu)
-                times.append(time)
-                samples.append((dt, dt * x, dt * y, dt * z))
+        self._take_waiting(strapdown)
         if len(times) == first:
             return False
         width, *total = map(sum, zip(*samples[first:]))
@@ -163,6 +151,28 @@ class GravitySmoother:
         return Smoothed(
             smoother.mean_time, values[:3], values[3:6], values[6:], noise, False, early[3:6]
         )
+
+    def _take_waiting(self, strapdown: Strapdown) -> None:
+        """Turn the samples that the gyro has reached into its frame."""
+        waiting, stamps, quats = self._waiting, strapdown.times, strapdown.quats
+        oldest, now = stamps[0], stamps[-1]
+        last = self._times[-1] if self._times else None
+        index = 0
+        while waiting and waiting[0][0] <= now:
+            time, down_imu = waiting.popleft()
+            dt = 1e-3 if last is None else time - last
+            if dt > STEP:
+                dt = STEP
+            if dt > 0.0 and time >= oldest:
+                # Nearly every sample has the stamp of the gyro's next, which spares the search.
+                if stamps[index] < time:
+                    index += 1
+                if stamps[index] < time:
+                    index = bisect_left(stamps, time, index)
+                quat = quats[index] if stamps[index] == time else strapdown.quat_at(time)
+                x, y, z = so3.rotate(quat, down_imu)
+                self._times.append(last := time)
+                self._samples.append((dt, dt * x, dt * y, dt * z))
 
     def _match_reference(self, strapdown: Strapdown, quat_world_gyro: Floats) -> None:
         """Pair the oldest reference with the accelerometer's mean under the same triangle.

@@ -56,7 +56,7 @@ class NoiseLevel:
         return min(self.variance, self._first)
 
 
-@dataclass
+@dataclass(slots=True)
 class MarkerRecord:
     seen: int = 0
     rejected: int = 0
