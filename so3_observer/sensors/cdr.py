@@ -31,6 +31,7 @@ _covariances = lru_cache(maxsize=4)(struct.Struct("<18d").unpack)  # They seldom
 _FIELD, _STEPS = struct.Struct("<IB3xI"), struct.Struct("<?3xIII")
 _TIME = struct.Struct("<iI")
 ENCAPSULATION = LITTLE_ENDIAN + b"\x00\x00"
+_ONE_TRANSFORM = ENCAPSULATION + _COUNT.pack(1)
 
 Unexpected = (struct.error, ValueError)
 
@@ -60,6 +61,11 @@ def read_pose(data: bytes) -> Transform:
 
 
 def read_transforms(data: bytes) -> list[Transform]:
+    # Most messages hold one transform, and the same few frames come again and again.
+    if data.startswith(_ONE_TRANSFORM) and (names := _two_names(data[16:-56])):
+        seconds, rest = _TIME.unpack_from(data, 8)
+        pose = _SEVEN.unpack_from(data, len(data) - 56)
+        return [new_transform((seconds * SECOND + rest, names[0], names[1], pose[:3], pose[3:]))]
     transforms, at = [], 8
     for _ in range(_COUNT.unpack_from(data, 4)[0]):
         stamp_ns, parent, at = _header(data, at)
@@ -138,7 +144,7 @@ def split_stamp(stamp_ns: int) -> tuple[int, int]:
 
 @lru_cache(maxsize=16)
 def _imu_layout(encapsulation: bytes, name_length: bytes, size: int) -> Callable[[bytes], tuple]:
-    """Return what unpacks the stamp, the frame id, and the rate and force with their covariances."""
+    """Return what unpacks the stamp, the frame id, and the rate and force with covariances."""
     (length,) = _COUNT.unpack(name_length)
     if encapsulation != LITTLE_ENDIAN or not 0 < length < size:
         raise ValueError("not little-endian CDR")
@@ -146,6 +152,14 @@ def _imu_layout(encapsulation: bytes, name_length: bytes, size: int) -> Callable
     layout = struct.Struct(f"<4xiI4x{length - 1}s{skipped}x3d72s3d72s")
     _require_end(size, layout.size)
     return layout.unpack_from
+
+
+@lru_cache(maxsize=64)
+def _two_names(data: bytes) -> tuple[str, str] | None:
+    """Read what lies between a transform's stamp and its pose; None if it is not just that."""
+    parent, at = _text(data, 0)
+    child, at = _text(data, at)
+    return (parent, child) if at + (4 - at) % 8 == len(data) else None
 
 
 def _header(data: bytes, at: int = 4) -> tuple[int, str, int]:
