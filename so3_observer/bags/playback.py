@@ -8,7 +8,7 @@ from ..sensors.messages import Estimate
 from ..stages.pipeline import Pipeline
 from .topics import Topics
 
-READ_AHEAD = 2**17  # bytes
+READ_AHEAD = 2**20  # bytes
 
 
 class Playback(Topics):

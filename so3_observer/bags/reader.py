@@ -65,7 +65,7 @@ class Bag:
         for source in self._sources:
             for topic, type_, time_ns, data in self._records(source, topics):
                 try:
-                    if data[:4] == ZSTD_MAGIC:
+                    if data.startswith(ZSTD_MAGIC):
                         data = salvage.decompress_message(data)
                     decoded.append((topic, time_ns, decode(data, type_, time_ns)))
                 except ModuleNotFoundError:

@@ -9,7 +9,7 @@ from ..sensors.messages import Estimate
 CSV_HEADER = b"stamp_ns,qx,qy,qz,qw,bias_x,bias_y,bias_z,sigma_x,sigma_y,sigma_z,px,py,pz\n"
 QUATERNION, POSITION = b",%.9f" * 4, b",%.5f" * 3
 BIAS, SIGMAS = b",%.7f" * 3, b",%.6f" * 3
-BATCH = 500  # estimates; formatting many in a row is faster than one between filter steps
+BATCH = 2000  # estimates; formatting many in a row is faster than one between filter steps
 
 
 def write_estimates(estimates: Iterable[Estimate], folder: Path) -> Iterator[Estimate]:
