@@ -10,9 +10,11 @@ from so3_observer.sensors import cdr
 from so3_observer.sensors.messages import Directions, Transform
 
 RAY = (0.0, 0.6, 0.8)
+LINK = Transform(1, "a", "bc", RAY, (0, 0, 0, 1))
 SAMPLES = [
     (cdr.read_imu, cdr.write(1, "imu", *range(37))),
-    (cdr.read_transforms, cdr.write_transforms([Transform(1, "a", "bc", RAY, (0, 0, 0, 1))] * 2)),
+    (cdr.read_transforms, cdr.write_transforms([LINK])),
+    (cdr.read_transforms, cdr.write_transforms([LINK, LINK])),
     (
         cdr.read_directions,
         cdr.write_directions(Directions(1, "camera", {7: RAY}, "", {7: [RAY] * 4})),
@@ -20,7 +22,7 @@ SAMPLES = [
 ]
 
 
-@pytest.mark.parametrize(("read", "data"), SAMPLES, ids=["imu", "tf", "cloud"])
+@pytest.mark.parametrize(("read", "data"), SAMPLES, ids=["imu", "lone tf", "tf", "cloud"])
 @given(place=st.integers(0, 400), damage=st.binary(max_size=6))
 def test_damaged_bytes_raise_only_what_the_caller_expects(read, data, place, damage):
     with suppress(*cdr.Unexpected):
