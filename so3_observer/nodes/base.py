@@ -4,6 +4,7 @@ A node wakes on one *leading* input. The others are polled, and never run ahead 
 """
 
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -32,6 +33,7 @@ except ImportError:  # Humble
     from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks
 
 DEPTH = 2000  # two seconds of a fast IMU
+COMMAND_DEPTH = 100
 MAX_LAG = SECOND * 4 // 10
 FRESH = SECOND // 1000  # after a message so new, asking for another only costs time
 MAX_BURST = 64  # leading messages between looks at the timers
@@ -189,6 +191,25 @@ class BaseNode(Node):
                 latched.append(self.subscribe(type_, topic, handle, qos))
 
         self.every(0.2, look)
+
+    def subscribe_command(self, type_: Any, topic: str, handle: Callable[[Any], object]) -> None:
+        """Hear a message that is sent just once, by a publisher that may be new.
+
+        Best effort drops what arrives before DDS has announced its publisher, so a reliable
+        subscription comes first. The usual one is there for publishers that are not reliable.
+        """
+        handled: deque[int] = deque(maxlen=COMMAND_DEPTH)  # when each was sent
+
+        def on_reliable(message: Any) -> None:
+            handled.append(reliable.sent_ns)
+            handle(message)
+
+        def on_best_effort(message: Any) -> None:
+            if not (best_effort.sent_ns and best_effort.sent_ns in handled):
+                handle(message)
+
+        reliable = self.subscribe(type_, topic, on_reliable, QoSProfile(depth=COMMAND_DEPTH))
+        best_effort = self.subscribe(type_, topic, on_best_effort)
 
     def watch_type(self, topic: str, accepted: tuple[str, ...], health: Health) -> None:
         """Warn while a topic has only publishers of another type; DDS says nothing of that."""

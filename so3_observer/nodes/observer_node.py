@@ -54,7 +54,7 @@ class ObserverNode(BaseNode):
         self.subscribe(Vector3Stamped, "gravity_reference", stage.add_gravity_reference)
         self.subscribe(PointCloud2, settings.line_of_sight_topic, stage.add_sightings)
         self.subscribe(PointCloud2, "reference_directions", stage.add_references)
-        self.subscribe(QuaternionStamped, "set_attitude", self._on_set_attitude)
+        self.subscribe_command(QuaternionStamped, "set_attitude", self._on_set_attitude)
         types = {settings.imu_topic: "Imu", settings.force_topic(): "Imu"}
         types[settings.line_of_sight_topic] = "PointCloud2"
         if settings.use_magnetometer:

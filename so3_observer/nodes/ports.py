@@ -29,6 +29,7 @@ class Input:
     ) -> None:
         self.subscription, self.handle = subscription, handle
         self.received_ns = 0  # of the last message that was taken, by the system's clock
+        self.sent_ns = 0  # of that message, by its publisher's clock; 0 if the DDS does not say
         self._type = subscription.msg_type
         self._readers = readers or READERS.get(self._type.__name__)
         self.waitable = subscription.handle  # for a wait set
@@ -41,7 +42,8 @@ class Input:
         if taken is None:
             return None
         data, info = taken
-        self.received_ns = info["received_timestamp"] or info["source_timestamp"]
+        self.sent_ns = info["source_timestamp"]
+        self.received_ns = info["received_timestamp"] or self.sent_ns
         if self._readers is None:
             return data
         try:

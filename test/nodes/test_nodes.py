@@ -183,7 +183,7 @@ def test_parameters_reset_set_attitude_and_the_bias_file(probe, processes, tmp_p
     probe.publisher("set_attitude", QuaternionStamped, 1).publish(
         QuaternionStamped(quaternion=BUILDER.geometry("Quaternion", quat))
     )
-    probe.await_nodes("/again")
+    probe.until(lambda: not probe.diagnostics["/again"]["lock"].startswith("no attitude"))
     probe.play(samples[:1])
     for topic in probe.heard:
         probe.await_stamp(topic, samples[0].data.stamp_ns)
