@@ -12,8 +12,8 @@ from replay import COMMAND, measure
 from so3_observer.bags.writer import write_bag
 from so3_observer.commands.calibrate import calibrate
 from so3_observer.geometry import so3
-from so3_observer.sensors.marker_map import read_marker_map
 from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF
+from so3_observer.storage.marker_map import read_marker_map
 
 LATE_NS = 30_000_000
 WITH_A_MOCAP = ("tumvi-room1", "tumvi-room4", "euroc-V1_02_medium", "euroc-V2_02_medium")

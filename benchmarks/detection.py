@@ -13,10 +13,10 @@ import numpy as np
 from so3_observer.bags.reader import Bag
 from so3_observer.geometry import batch
 from so3_observer.parameters.stage_settings import MarkerSettings
-from so3_observer.sensors.marker_map import read_marker_map
 from so3_observer.simulation.render import Renderer
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.stages.marker_stage import MarkerStage
+from so3_observer.storage.marker_map import read_marker_map
 from so3_observer.vision import apriltag, images
 from so3_observer.vision.aruco import Detector, refine
 from so3_observer.vision.tracker import MarkerTracker

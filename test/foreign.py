@@ -6,7 +6,7 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 
 from so3_observer.bags.decoding import type_store
 from so3_observer.bags.writer import BUILDER
-from so3_observer.sensors.pose_messages import EQUATOR_RADIUS
+from so3_observer.messages.poses import EQUATOR_RADIUS
 from so3_observer.simulation.sensors import CAMERA_INFO, IMU, LINE_OF_SIGHT, TF, Picture
 from so3_observer.vision.camera import Camera
 

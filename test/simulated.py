@@ -7,10 +7,10 @@ import numpy as np
 
 from so3_observer.geometry import batch
 from so3_observer.reports.trace import error_angles
-from so3_observer.sensors.marker_map import Marker, format_marker_map
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.simulation.sensors import START_NS, TF, Sensors, feed
 from so3_observer.stages.pipeline import Pipeline
+from so3_observer.storage.marker_map import Marker, format_marker_map
 
 BIAS = np.array(SceneSettings().gyro_bias)
 

@@ -13,8 +13,8 @@ from so3_observer.cli import build_parser
 from so3_observer.launching.plan import PARAMETER_ARGUMENTS
 from so3_observer.parameters.parameter_files import read_parameters
 from so3_observer.parameters.stage_settings import PAPER, SPECS
-from so3_observer.sensors.bias_file import read_bias
-from so3_observer.sensors.marker_map import Marker, read_marker_map
+from so3_observer.storage.bias_file import read_bias
+from so3_observer.storage.marker_map import Marker, read_marker_map
 
 ROOT = Path(__file__).parents[1]
 RELEASED = ROOT / "test/data/released"

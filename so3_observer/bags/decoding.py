@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from ..sensors import cdr, clouds, messages
+from ..messages import cdr, clouds, records
 
 IMU_TYPE, TF_TYPE = "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
 OLD_TF_TYPE, CLOUD_TYPE = "tf/msg/tfMessage", "sensor_msgs/msg/PointCloud2"
@@ -12,9 +12,9 @@ FIELD_TYPE = "sensor_msgs/msg/MagneticField"
 
 # type: (how to read its bytes, how to read the message object)
 READERS: dict[str, tuple[Callable[[bytes], Any], Callable[[Any], Any]]] = {
-    TF_TYPE: (cdr.read_transforms, messages.read_transforms),
+    TF_TYPE: (cdr.read_transforms, records.read_transforms),
     CLOUD_TYPE: (cdr.read_directions, clouds.read_directions),
-    FIELD_TYPE: (cdr.read_vector, messages.read_vector),
+    FIELD_TYPE: (cdr.read_vector, records.read_vector),
 }
 # The layouts of the types from outside ROS's common set, so that none need be installed.
 OTHER_TYPES = {
@@ -68,5 +68,5 @@ class Decoder:
         type_name = TF_TYPE if type_name == OLD_TF_TYPE else type_name
         message = self._deserialize(data, type_name)
         if type_name == IMU_TYPE:
-            return messages.read_imu(message, arrival_ns)
+            return records.read_imu(message, arrival_ns)
         return READERS[type_name][1](message) if type_name in READERS else message

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from ..sensors.messages import Estimate
+from ..messages.records import Estimate
 from ..stages.pipeline import Pipeline
 from .topics import Topics
 

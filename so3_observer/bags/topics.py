@@ -9,10 +9,10 @@ from itertools import islice
 from typing import Any
 
 from ..errors import InputError
+from ..health import listed
+from ..messages.poses import GNSS_TYPE, POSE_TYPES
+from ..messages.records import DETECTIONS_TYPE
 from ..parameters.stage_settings import SPECS, MarkerSettings, ObserverSettings, select
-from ..sensors.health import listed
-from ..sensors.messages import DETECTIONS_TYPE
-from ..sensors.pose_messages import GNSS_TYPE, POSE_TYPES
 from .decoding import CLOUD_TYPE, FIELD_TYPE, IMU_TYPE, TF_TYPE
 from .reader import Bag
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..geometry import batch, so3
 from ..geometry.batch import Array
-from ..sensors.marker_map import Marker
+from ..storage.marker_map import Marker
 from .map_model import (
     FORCE_BIAS,
     GYRO_BIAS,

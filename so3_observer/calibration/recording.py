@@ -12,13 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..bags.playback import Playback
-from ..errors import InputError
+from ..errors import InputError, TransformError
 from ..fusion.attitude_filter import AttitudeFilter
 from ..geometry import so3
 from ..geometry.batch import Array
 from ..geometry.poses import Pose
-from ..sensors.messages import SECOND, Directions, Estimate, ImuSample, StampedVector, Transform
-from ..sensors.transforms import TransformError
+from ..messages.records import SECOND, Directions, Estimate, ImuSample, StampedVector, Transform
 from ..stages.pipeline import Pipeline
 
 MAX_STEP = 300.0  # s; a longer one is a jump in time
@@ -104,7 +103,7 @@ class _Recorder(Pipeline):
         super().add_sightings(sightings)
         if not (sightings and sightings.vectors):
             return
-        name = self.positions.name_camera(sightings)
+        name = self.positions.cameras.name(sightings)
         if (time := self._time(("camera", name), sightings.stamp_ns)) is not None:
             corners = sightings.corners
             rays = [(ray, *corners.get(id_, _NO_CORNERS)) for id_, ray in sightings.vectors.items()]
@@ -125,7 +124,7 @@ class _Recorder(Pipeline):
     def sample_markers(self, time: float) -> None:
         for id_, track in self.markers.items():
             with suppress(TransformError):
-                point = tuple(self.positions.marker(id_, None))
+                point = tuple(self.positions.markers.centre(id_, None))
                 if not track or track[-1][1:] != point:
                     track.append((time, *point))
 
@@ -145,7 +144,7 @@ class _Recorder(Pipeline):
         if (time := self._time("mocap", link.stamps[-1])) is None:
             return
         for name, seen in self.newest.items():
-            positions.name_camera(seen)
+            positions.cameras.name(seen)
             with suppress(TransformError):
                 self.rows["mocap", name].extend(
                     (time, *positions.camera(None), *positions.imu(None))

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from ..errors import InputError
 from ..geometry import so3
 from ..parameters.stage_settings import CAMERAS, ObserverSettings, select
-from ..sensors.marker_map import Marker
+from ..storage.marker_map import Marker
 from ..summary import Summary
 from .iron import fit_iron
 from .map_fit import fit_to_map
@@ -124,7 +124,7 @@ class RigCalibration:
             raise InputError(
                 "no marker that was seen has a position; set marker_map, or run `survey`"
             )
-        return {id_: positions.posed_marker(id_) for id_ in self._recording.markers}
+        return {id_: positions.markers.posed(id_) for id_ in self._recording.markers}
 
     def _take(self, camera: CameraRecording, fit: RigFit) -> None:
         """Of several cameras, each has its own values, and the first also sets the common ones."""

@@ -9,9 +9,9 @@ import numpy as np
 from ..errors import InputError
 from ..geometry import so3
 from ..geometry.batch import Array
+from ..health import listed
 from ..parameters.stage_settings import ObserverSettings, select
-from ..sensors.health import listed
-from ..sensors.marker_map import Marker
+from ..storage.marker_map import Marker
 from ..summary import Summary
 from . import survey_frame
 from .recording import Recording
@@ -87,7 +87,7 @@ class Surveyor:
         up = up or survey_frame.gravity_up(survey, self._frames, self._recording, settings)
         to_own_axes = np.eye(4)  # A map is in the axes of world_frame, whichever is up.
         to_own_axes[:3, :3] = so3.matrix(
-            so3.inverse(self._recording.pipeline.positions.quat_up_world)
+            so3.inverse(self._recording.pipeline.positions.world.quat_up_world)
         )
         if self._known:
             pose, frame = np.eye(4), "that of the map that was extended"

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..diagnosis.disagreement import SIGNED_PERMUTATIONS
 from ..geometry import batch, so3
 from ..geometry.batch import Array
-from ..sensors.diagnosis import SIGNED_PERMUTATIONS
 
 SPAN = (0.14, 0.5)  # s between two images that are compared
 SEARCHED_OFFSETS = np.arange(-0.5, 0.501, 0.01)  # s

@@ -12,17 +12,17 @@ from ..bags.reader import Bag
 from ..bags.trajectory import read_trajectory
 from ..errors import InputError
 from ..files import write_text
+from ..frames.world import QUAT_UP_WORLD
 from ..geometry import so3
+from ..health import listed
 from ..paper.certificate import REACH, GeometryLog, judge
 from ..paper.theorem import Geometry, Theorem
 from ..parameters.parameter_files import format_parameters, read_parameters
 from ..parameters.stage_settings import SPECS, ObserverSettings, select
 from ..reports.assessment import warnings_of
-from ..sensors.health import listed
-from ..sensors.marker_map import read_marker_map
-from ..sensors.positions import QUAT_UP_WORLD
 from ..stages.pipeline import Pipeline
 from ..stages.reference_stage import MIN_DISTANCE
+from ..storage.marker_map import read_marker_map
 from ..summary import Summary
 from .arguments import add_bag, add_parameters, parameters_of, require_replaceable, shows_progress
 from .arguments import path as as_path

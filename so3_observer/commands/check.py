@@ -10,9 +10,9 @@ from typing import Any
 from ..bags.decoding import FIELD_TYPE
 from ..bags.playback import Playback
 from ..bags.reader import Bag
+from ..messages.records import SECOND, read_stamp
 from ..reports.assessment import Assessment, assess, warnings_of
 from ..reports.timeline import Timeline
-from ..sensors.messages import SECOND, read_stamp
 from ..stages.pipeline import Pipeline
 from ..summary import Summary
 from .arguments import add_bag, add_parameters, command_line, parameters_of, shows_progress

@@ -25,13 +25,13 @@ from tf2_msgs.msg import TFMessage
 from ..errors import InputError
 from ..files import staging
 from ..geometry import so3
+from ..messages.records import SECOND, Estimate, read_imu, read_stamp
 from ..parameters.parameter_files import format_parameters
 from ..parameters.stage_settings import STAGE_SETTINGS
 from ..reports.estimate_files import write_estimates
 from ..reports.page import write_report
 from ..reports.run_summary import error_facts
 from ..reports.trace import Trace
-from ..sensors.messages import SECOND, Estimate, read_imu, read_stamp
 from ..simulation.scene import Scene, SceneSettings
 from ..simulation.sensors import Sensors
 from ..summary import Summary

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..files import staging
 from ..geometry import so3
 from ..parameters.stage_settings import SPECS
-from ..sensors.marker_map import Marker, format_marker_map
+from ..storage.marker_map import Marker, format_marker_map
 from ..summary import Summary
 from ..vision import aruco
 from .arguments import add_folder, command_line

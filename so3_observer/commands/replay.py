@@ -16,14 +16,14 @@ from ..errors import InputError
 from ..files import staging
 from ..geometry.batch import Array
 from ..geometry.so3 import Floats
+from ..health import listed
+from ..messages.records import SECOND
 from ..parameters.stage_settings import SPECS
 from ..reports.assessment import why_nothing
 from ..reports.estimate_files import write_estimates
 from ..reports.run_summary import summarize
 from ..reports.timeline import Timeline
 from ..reports.trace import Trace, Truth
-from ..sensors.health import listed
-from ..sensors.messages import SECOND
 from ..stages.observer_stage import ObserverStage
 from ..stages.pipeline import Pipeline
 from ..summary import Summary

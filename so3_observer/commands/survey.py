@@ -16,7 +16,7 @@ from ..parameters.definition import as_number
 from ..parameters.parameter_files import format_parameters, read_parameters
 from ..parameters.stage_settings import SPECS
 from ..reports.plots import map_figure
-from ..sensors.marker_map import SIZES, Marker, format_marker_map, read_marker_map
+from ..storage.marker_map import SIZES, Marker, format_marker_map, read_marker_map
 from ..summary import Summary
 from .arguments import (
     add_bag,

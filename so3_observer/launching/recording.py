@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError
+from ..frames.intake import METRES
 from ..geometry.so3 import Floats
+from ..messages import cdr
+from ..messages.records import Transform
 from ..parameters.stage_settings import ReferenceSettings
-from ..sensors import cdr
-from ..sensors.messages import Transform
-from ..sensors.positions import METRES
 
 GLANCE = 3000  # TF messages that show where the scene is
 

@@ -8,7 +8,7 @@ from ..files import read_yaml
 from ..geometry.scene_view import SceneView
 from ..geometry.so3 import Floats
 from ..parameters.stage_settings import ReferenceSettings
-from ..sensors.marker_map import read_marker_map
+from ..storage.marker_map import read_marker_map
 
 DISTANCE = 3.1  # radii of the scene, from which rviz's 45 degrees take in all and the status
 ABOVE_A_FLOOR = 0.4  # of its radius: where the camera will be, if all markers lie at one height

@@ -21,9 +21,9 @@ from rclpy.qos_overriding_options import QoSOverridingOptions
 from rclpy.subscription import Subscription
 
 from ..errors import InputError
+from ..health import Health
+from ..messages.records import SECOND, ImuSample
 from ..parameters.definition import Settings
-from ..sensors.health import Health
-from ..sensors.messages import SECOND, ImuSample
 from . import parameters
 from .ports import Input, Output, stamp_of
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
-from ..sensors.health import ROUTINE
-from ..sensors.messages import SECOND
+from ..health import ROUTINE
+from ..messages.records import SECOND
 from .base import BaseNode
 
 PERIOD = 1.0  # s

@@ -9,13 +9,13 @@ from math import cos, degrees, pi, sin
 import numpy as np
 from visualization_msgs.msg import Marker
 
+from ..errors import TransformError
 from ..fusion.evidence import POSITION
 from ..geometry import so3
 from ..geometry.poses import compose
 from ..geometry.scene_view import SceneView
 from ..geometry.so3 import Floats
-from ..sensors.messages import Estimate
-from ..sensors.transforms import TransformError
+from ..messages.records import Estimate
 from ..stages.observer_stage import ObserverStage
 from . import euler
 from .shapes import Shape
@@ -45,7 +45,7 @@ class Drawing:
         if estimate:
             shapes += self._rig(estimate)
         shapes += self._status(estimate, message)
-        quat = self._stage.positions.quat_up_world
+        quat = self._stage.positions.world.quat_up_world
         if quat is so3.IDENTITY:
             return shapes
         turn = (so3.ZERO, so3.inverse(quat))  # rviz has the world's own axes.
@@ -54,20 +54,20 @@ class Drawing:
 
     def _markers_move(self) -> bool:
         positions = self._stage.positions
-        links = map(positions.history.links.get, map(positions.marker_frame, self._points))
+        links = map(positions.history.links.get, map(positions.world.marker_frame, self._points))
         return any(link and not link.static for link in links)
 
     def _markers(self) -> list[Shape]:
         positions, suspects, shapes = self._stage.positions, self._stage.images.suspects(), []
         self._points = {}
-        for id_ in positions.known_markers()[:MAX_DRAWN]:
+        for id_ in positions.markers.known()[:MAX_DRAWN]:
             with suppress(TransformError):
-                self._points[id_] = positions.marker(id_, None)
+                self._points[id_] = positions.markers.centre(id_, None)
         if self._count % MAP_EVERY == 0:
             self._view = SceneView.around([*self._points.values(), *list(self._path)[::10]])
         unit = self._view.unit
         for index, (id_, point) in enumerate(self._points.items()):
-            colour, marker = RED if id_ in suspects else WHITE, positions.posed_marker(id_)
+            colour, marker = RED if id_ in suspects else WHITE, positions.markers.posed(id_)
             shape = Shape("markers", index, Marker.SPHERE, (0.06 * unit,) * 3, colour, point)
             if marker.size and marker.quat_xyzw:
                 scale = (marker.size, marker.size, 0.02 * marker.size)

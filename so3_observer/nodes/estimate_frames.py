@@ -5,12 +5,12 @@ from math import inf
 
 from tf2_msgs.msg import TFMessage
 
+from ..frames.transforms import Sample
 from ..geometry import so3
 from ..geometry.poses import Pose, compose
 from ..geometry.so3 import Floats
-from ..sensors import cdr
-from ..sensors.messages import SECOND, Estimate, Transform
-from ..sensors.transforms import Sample
+from ..messages import cdr
+from ..messages.records import SECOND, Estimate, Transform
 from ..stages.observer_stage import ObserverStage
 from ..stages.robot_pose import RobotPose
 from .base import BaseNode
@@ -50,7 +50,7 @@ class EstimateFrames:
         return True
 
     def publish(self, estimate: Estimate) -> None:
-        stamp_ns, world = estimate.stamp_ns, self._stage.positions.world
+        stamp_ns, world = estimate.stamp_ns, self._stage.positions.world.frame
         if self._output is None or 0 <= stamp_ns - self._stamp_ns < self._period_ns:
             return
         jumped, self._stamp_ns = not 0 <= stamp_ns - self._stamp_ns < SECOND, stamp_ns
@@ -93,5 +93,5 @@ class EstimateFrames:
 
     def _in_own_axes(self, pose: Pose) -> Pose:
         """TF keeps the world's own axes, whichever of them is up."""
-        quat = self._stage.positions.quat_up_world
+        quat = self._stage.positions.world.quat_up_world
         return pose if quat is so3.IDENTITY else compose((so3.ZERO, so3.inverse(quat)), pose)

@@ -10,8 +10,8 @@ from sensor_msgs.msg import Imu
 
 from ..geometry import so3
 from ..geometry.so3 import Floats
-from ..sensors import cdr
-from ..sensors.messages import Estimate, ImuSample
+from ..messages import cdr
+from ..messages.records import Estimate, ImuSample
 from ..stages.observer_stage import ObserverStage
 from ..stages.robot_pose import RobotPose
 from .base import BaseNode
@@ -45,7 +45,7 @@ class EstimateTopics:
     def publish(self, sample: ImuSample, estimate: Estimate) -> None:
         stamp_ns, quat_xyzw, bias, gyro, force, covariance, position, _ = estimate
         start, quat = cdr.start(stamp_ns), _FOUR(*quat_xyzw)
-        in_world = start + cdr.frames(self._stage.positions.world)
+        in_world = start + cdr.frames(self._stage.positions.world.frame)
         in_imu = start + cdr.frames(self._stage.imu.frame)
         if self._attitude.wanted():
             self._attitude.send(in_world + quat)
@@ -67,7 +67,7 @@ class EstimateTopics:
             if pose_wanted:
                 self._pose.send(in_world + values)
             if odometry_wanted:
-                header = start + cdr.frames(self._stage.positions.world, robot.frame)
+                header = start + cdr.frames(self._stage.positions.world.frame, robot.frame)
                 self._odometry.send(header + values + _SIX(*robot.twist(estimate)) + of_twist)
 
     def _drivers_covariances(self, covariances: Floats) -> tuple[bytes, bytes]:

@@ -3,9 +3,9 @@
 from geometry_msgs.msg import Vector3Stamped
 from sensor_msgs.msg import Imu
 
+from ..messages import cdr
+from ..messages.records import ImuSample
 from ..parameters.stage_settings import GravitySettings
-from ..sensors import cdr
-from ..sensors.messages import ImuSample
 from ..stages.gravity_stage import GravityStage
 from .base import BaseNode
 from .diagnostics import Diagnostics

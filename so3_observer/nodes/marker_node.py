@@ -9,9 +9,9 @@ import numpy as np
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 
+from ..messages import cdr
+from ..messages.records import DETECTIONS_TYPE, Directions
 from ..parameters.stage_settings import MarkerSettings
-from ..sensors import cdr
-from ..sensors.messages import DETECTIONS_TYPE, Directions
 from ..stages.marker_stage import MarkerStage
 from ..vision import aruco, images
 from .base import BaseNode, message_class

@@ -10,15 +10,15 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
 from ..errors import InputError
+from ..frames.positions import Positions
 from ..geometry import so3
+from ..health import Health
+from ..messages.records import Estimate, ImuSample, Transform, read_attitude
 from ..parameters.stage_settings import ObserverSettings
-from ..sensors.bias_file import read_bias, write_bias
-from ..sensors.health import Health
-from ..sensors.messages import Estimate, ImuSample, Transform, read_attitude
-from ..sensors.positions import Positions
 from ..stages.observer_stage import ObserverStage
 from ..stages.observer_status import ObserverStatus
 from ..stages.robot_pose import RobotPose
+from ..storage.bias_file import read_bias, write_bias
 from .base import BaseNode
 from .diagnostics import Diagnostics
 from .drawing import Drawing
@@ -48,7 +48,7 @@ class ObserverNode(BaseNode):
         self._drawing, self._shapes = Drawing(stage), self.advertise(MarkerArray, "markers", 5)
         self._estimate: Estimate | None = None
         self._unsent: tuple[ImuSample, Estimate] | None = None
-        PositionInputs(self, Health(), self._on_transforms, self._positions.add_message)
+        PositionInputs(self, Health(), self._on_transforms, self._positions.intake.add_message)
         self.subscribe(Imu, settings.imu_topic, self._on_imu, leads=True)
         self.subscribe(Vector3Stamped, "gravity_direction", stage.add_gravity)
         self.subscribe(Vector3Stamped, "gravity_reference", stage.add_gravity_reference)
@@ -93,10 +93,10 @@ class ObserverNode(BaseNode):
 
     def _on_transforms(self, transforms: list[Transform], static: bool) -> None:
         if self._frames.is_foreign(transforms, static):
-            self._positions.add_transforms(transforms, static)
+            self._positions.intake.add_transforms(transforms, static)
 
     def _on_set_attitude(self, message: QuaternionStamped) -> None:
-        frame, world = message.header.frame_id.lstrip("/"), self._positions.world
+        frame, world = message.header.frame_id.lstrip("/"), self._positions.world.frame
         quat = read_attitude(message)
         if quat and frame in ("", world):
             self._stage.filter.set_attitude(quat)
@@ -116,7 +116,7 @@ class ObserverNode(BaseNode):
             return
         try:
             shapes = self._drawing.draw(self._estimate, self._diagnostics.message)
-            publish_shapes(self._shapes, self._positions.world, shapes)
+            publish_shapes(self._shapes, self._positions.world.frame, shapes)
         except Exception as error:  # Nothing that is only drawn may end the estimate.
             self._stage.health.warn("drawing_failed", f"cannot draw for rviz: {error!r}")
 

@@ -5,18 +5,18 @@ from typing import Any
 
 from rclpy.serialization import deserialize_message
 
-from ..sensors import cdr, clouds, messages
-from ..sensors.messages import SECOND
+from ..messages import cdr, clouds, records
+from ..messages.records import SECOND
 
 MAX_TAKEN = 2000  # in one go, so that a flood on one topic does not shut the others out
 MAX_EARLY = 2 * SECOND  # a stamp further behind the leading input's is from another clock
 
 # A type's name: how to read its bytes, and how to read the message if those are unexpected.
 READERS: dict[str, tuple[Callable[[bytes], Any], Callable[[Any], Any]]] = {
-    "Imu": (cdr.read_imu, messages.read_imu),
-    "Vector3Stamped": (cdr.read_vector, messages.read_vector),
-    "MagneticField": (cdr.read_vector, messages.read_vector),
-    "TFMessage": (cdr.read_transforms, messages.read_transforms),
+    "Imu": (cdr.read_imu, records.read_imu),
+    "Vector3Stamped": (cdr.read_vector, records.read_vector),
+    "MagneticField": (cdr.read_vector, records.read_vector),
+    "TFMessage": (cdr.read_transforms, records.read_transforms),
     "PointCloud2": (cdr.read_directions, clouds.read_directions),
 }
 
@@ -85,4 +85,4 @@ def stamp_of(item: Any) -> int:
         return item[0]
     if isinstance(item, list):
         return item[0].stamp_ns if item else 0
-    return messages.read_stamp(item.header)
+    return records.read_stamp(item.header)

@@ -7,9 +7,9 @@ from typing import Any
 from tf2_msgs.msg import TFMessage
 
 from ..errors import InputError
-from ..sensors.health import Health
-from ..sensors.messages import Transform
-from ..sensors.pose_messages import POSE_TYPES
+from ..health import Health
+from ..messages.poses import POSE_TYPES
+from ..messages.records import Transform
 from .base import BaseNode, message_class, require_type
 
 LOOK_PERIOD = 0.2  # s

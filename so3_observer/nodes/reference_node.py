@@ -3,10 +3,10 @@
 from geometry_msgs.msg import PoseWithCovarianceStamped, QuaternionStamped, Vector3Stamped
 from sensor_msgs.msg import PointCloud2
 
+from ..messages import cdr
+from ..messages.poses import read_poses
+from ..messages.records import Directions, StampedVector, Transform, read_attitude, read_stamp
 from ..parameters.stage_settings import ReferenceSettings
-from ..sensors import cdr
-from ..sensors.messages import Directions, StampedVector, Transform, read_attitude, read_stamp
-from ..sensors.pose_messages import read_poses
 from ..stages.reference_stage import Output, ReferenceStage
 from .base import BaseNode
 from .diagnostics import Diagnostics
@@ -54,12 +54,12 @@ class ReferenceNode(BaseNode):
             self._stage.positions.add_attitude(read_stamp(message.header), quat)
 
     def _on_estimate(self, pose: Transform) -> None:
-        frame = self.settings.base_frame.lstrip("/") or self._stage.positions.imu_frame
+        frame = self.settings.base_frame.lstrip("/") or self._stage.positions.world.imu_frame
         self._publish(self._stage.add_estimate(pose._replace(child=frame)))
 
     def _review_subscriptions(self) -> None:
         positions = self._stage.positions
-        if self._frames and positions.imu_frame:
+        if self._frames and positions.world.imu_frame:
             self.unsubscribe(self._frames)
             self._frames = None
         if positions.needs_attitude and not self._attitudes:

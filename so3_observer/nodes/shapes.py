@@ -11,7 +11,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from ..geometry import so3
 from ..geometry.so3 import Floats
-from ..sensors import cdr
+from ..messages import cdr
 from .ports import Output
 
 KNOWN_FIELDS = (

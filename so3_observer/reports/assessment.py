@@ -3,7 +3,7 @@
 from math import degrees, radians
 from typing import NamedTuple
 
-from ..sensors.health import ROUTINE, listed
+from ..health import ROUTINE, listed
 from ..stages.pipeline import Pipeline
 
 # The estimate rides these out.
@@ -57,7 +57,7 @@ def assess(pipeline: Pipeline, heading_share: float, notes: list[str]) -> Assess
     causes = _ranked(pipeline)
     if (
         "unknown_marker" in problems
-        and not pipeline.positions.known_markers()
+        and not pipeline.positions.markers.known()
         and set(causes) <= NEW_RIG
     ):
         return Assessment(

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from math import sqrt
 from pathlib import Path
 
-from ..sensors.messages import Estimate
+from ..messages.records import Estimate
 
 CSV_HEADER = b"stamp_ns,qx,qy,qz,qw,bias_x,bias_y,bias_z,sigma_x,sigma_y,sigma_z,px,py,pz\n"
 QUATERNION, POSITION = b",%.9f" * 4, b",%.5f" * 3

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..errors import TransformError
 from ..paper.certificate import REACH
-from ..sensors.marker_map import Marker
-from ..sensors.transforms import TransformError
 from ..stages.pipeline import Pipeline
+from ..storage.marker_map import Marker
 from ..summary import Summary, printable
 from . import plots
 from .timeline import Timeline
@@ -83,9 +83,9 @@ def write_report(
 
 def _markers(pipeline: Pipeline) -> dict[int, Marker]:
     positions, markers = pipeline.positions, {}
-    for id_ in positions.known_markers()[:MAX_DRAWN]:
+    for id_ in positions.markers.known()[:MAX_DRAWN]:
         with suppress(TransformError):
-            markers[id_] = positions.posed_marker(id_)
+            markers[id_] = positions.markers.posed(id_)
     return markers
 
 

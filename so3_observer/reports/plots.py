@@ -10,7 +10,7 @@ from ..fusion.lock import State
 from ..fusion.sources.marker_gate import MarkerRecord
 from ..geometry import batch
 from ..geometry.batch import Array
-from ..sensors.marker_map import Marker
+from ..storage.marker_map import Marker
 from ..summary import printable
 from .timeline import Timeline
 from .trace import BIAS, QUAT, SIGMAS, TIME, Trace, error_angles, error_vectors

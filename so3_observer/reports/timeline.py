@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 from ..fusion.evidence import USED
-from ..sensors.messages import SECOND, Estimate
+from ..messages.records import SECOND, Estimate
 from ..stages.observer_stage import ObserverStage
 
 STEP = SECOND // 4

@@ -8,7 +8,7 @@ import numpy as np
 from ..geometry import batch
 from ..geometry.batch import Array
 from ..geometry.so3 import Floats
-from ..sensors.messages import SECOND, Estimate
+from ..messages.records import SECOND, Estimate
 
 SETTLE = 15.0  # s that the score leaves out
 WAIT = 4 * SECOND  # for which estimates are gathered before they are scored

@@ -1,1 +1,1 @@
-"""One module an input, with the checks on it."""
+"""One module an input, which makes its samples usable."""

@@ -3,10 +3,10 @@
 from math import dist, radians
 
 from ..geometry.so3 import GRAVITY, ZERO, Floats
+from ..health import Health
+from ..messages.records import SECOND, ImuSample
 from ..parameters.stage_settings import ImuSettings
-from .health import Health
 from .imu_clock import ImuClock
-from .messages import SECOND, ImuSample
 from .spikes import LEAST_FORCE_JUMP, LEAST_RATE_JUMP, SpikeDetector
 from .stuck import StuckDetector
 

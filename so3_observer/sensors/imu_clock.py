@@ -2,8 +2,8 @@
 
 from collections import deque
 
-from .health import Health
-from .messages import MAX_REORDER, SECOND
+from ..health import Health
+from ..messages.records import MAX_REORDER, SECOND
 
 MAX_GAP = 5 * SECOND  # further forward is a jump in time
 MAX_BATCH = 32  # samples on one stamp

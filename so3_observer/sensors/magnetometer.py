@@ -2,13 +2,14 @@
 
 from math import inf
 
+from ..errors import TransformError
+from ..frames.transforms import TransformHistory
 from ..geometry import so3
 from ..geometry.so3 import Floats
+from ..health import Health
+from ..messages.records import StampedVector
 from ..parameters.stage_settings import ObserverSettings
-from .health import Health
-from .messages import StampedVector
 from .stuck import StuckDetector
-from .transforms import TransformError, TransformHistory
 
 STUCK_REPEATS = 12  # magnetometers have coarse steps, and repeat more often than an IMU
 

@@ -4,13 +4,13 @@ from collections import deque
 from dataclasses import dataclass
 from math import hypot, inf, radians
 
+from ..errors import TransformError
+from ..frames.positions import Positions
 from ..fusion.core import Filter
 from ..geometry import so3
 from ..geometry.so3 import Floats
-from .health import Health
-from .messages import SECOND
-from .positions import Positions
-from .transforms import TransformError
+from ..health import Health
+from ..messages.records import SECOND
 
 KNOT_STEP = SECOND * 45 // 1000  # the least time between the positions that are kept
 MAX_GOOD_PERIOD = 0.15  # s; between slower positions the path is not straight
@@ -56,7 +56,7 @@ class PositionTrack:
         link = positions.imu_link()
         if link is None:
             return None
-        stamp_ns = link.stamps[-1] + positions.offset_ns
+        stamp_ns = link.stamps[-1] + positions.world.offset_ns
         if knots and 0 <= stamp_ns - knots[-1].stamp_ns < KNOT_STEP:
             return None
         if self._is_stuck(link.poses[-1], time, filter_.quat_xyzw):
@@ -74,7 +74,7 @@ class PositionTrack:
             self.period = sorted(self._periods)[(len(self._periods) - 1) // 2]
         knots.append(knot)
         self._measure_noise()
-        stated = max(positions.stated_variances)
+        stated = max(positions.intake.stated_variances)
         self._fine = self.period < MAX_GOOD_PERIOD and self.sigma**2 + stated < MAX_GOOD_SIGMA**2
         if not self._fine or time - self._heard_time > MAX_SILENCE:
             self._good_since = time if self._was_good else -inf
@@ -93,7 +93,9 @@ class PositionTrack:
         return [self.sigma**2 + stated for stated in self.variances_stated()]
 
     def variances_stated(self) -> Floats:
-        return so3.scaled(self._positions.stated_variances, max(LASTING_TIME / self.period, 1.0))
+        return so3.scaled(
+            self._positions.intake.stated_variances, max(LASTING_TIME / self.period, 1.0)
+        )
 
     def motion(self, stamp_ns: int) -> tuple[Floats, Floats] | None:
         """Return the position and the velocity at a stamp, from the newest two knots."""

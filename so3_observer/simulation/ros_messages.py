@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..geometry.so3 import Floats
-from ..sensors.clouds import pack_directions
-from ..sensors.messages import SECOND, Transform
+from ..messages.clouds import pack_directions
+from ..messages.records import SECOND, Transform
 from . import sensors
 from .sensors import Event
 

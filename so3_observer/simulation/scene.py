@@ -8,7 +8,7 @@ from ..geometry import batch, so3
 from ..geometry.batch import Array
 from ..geometry.so3 import Floats
 from ..parameters.definition import Settings, parameter
-from ..sensors.marker_map import Marker, format_marker_map
+from ..storage.marker_map import Marker, format_marker_map
 from ..vision.camera import Camera
 
 # The optical frame of a camera that looks along the IMU's x, mounted a little askew.

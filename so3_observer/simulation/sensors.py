@@ -11,8 +11,7 @@ from ..geometry import batch, so3
 from ..geometry.batch import Array
 from ..geometry.poses import UNIT_CORNERS
 from ..geometry.so3 import Floats
-from ..parameters.stage_settings import MarkerSettings
-from ..sensors.messages import (
+from ..messages.records import (
     Directions,
     Estimate,
     ImuSample,
@@ -20,6 +19,7 @@ from ..sensors.messages import (
     Transform,
     nanoseconds,
 )
+from ..parameters.stage_settings import MarkerSettings
 from ..stages.pipeline import Pipeline
 from .render import Renderer
 from .scene import QUAT_IMU_CAMERA, QUAT_IMU_REAR, Scene

@@ -3,10 +3,10 @@
 from math import hypot
 
 from ..geometry.so3 import GRAVITY, Floats, Vector
+from ..health import Health
+from ..messages.records import SECOND, ImuSample, StampedVector, new_vector
 from ..parameters.stage_settings import GravitySettings
-from ..sensors.health import Health
 from ..sensors.imu import ImuCleaner
-from ..sensors.messages import SECOND, ImuSample, StampedVector, new_vector
 
 
 class GravityStage:

@@ -3,22 +3,22 @@
 from collections.abc import Sequence
 from math import degrees, inf, radians
 
+from ..diagnosis.camera_monitor import CameraMonitor
+from ..diagnosis.disagreement import REVIEW_STEP, SAMPLE_STEP, Diagnosis, Sample
+from ..errors import TransformError
+from ..frames.mounting import Mounting
+from ..frames.positions import Positions
 from ..fusion.core import Filter
 from ..fusion.lock import State
 from ..fusion.marker_fusion import MAX_CAMERAS
 from ..fusion.sources.comparison import Image, MarkerView
 from ..geometry import so3
 from ..geometry.so3 import Floats
+from ..health import Health, listed
+from ..messages.records import SECOND, Directions, nanoseconds
 from ..paper.certificate import GeometryLog
 from ..parameters.stage_settings import ObserverSettings
-from ..sensors.camera_monitor import CameraMonitor
-from ..sensors.diagnosis import REVIEW_STEP, SAMPLE_STEP, Diagnosis, Sample
-from ..sensors.health import Health, listed
 from ..sensors.imu_clock import MAX_GAP
-from ..sensors.messages import SECOND, Directions, nanoseconds
-from ..sensors.mounting import Mounting
-from ..sensors.positions import Positions
-from ..sensors.transforms import TransformError
 from .pairing import Pair, Pairing
 
 CAMERA_TIMEOUT = 4.0  # s
@@ -46,7 +46,7 @@ class ImagePath:
 
     def add(self, seen: Directions, imu_stamp_ns: int) -> None:
         settings, filter_ = self.settings, self._filter
-        camera = self._positions.name_camera(seen)
+        camera = self._positions.cameras.name(seen)
         if camera not in self.monitors:
             if len(self.monitors) >= MAX_CAMERAS:
                 self._health.warn("too_many_cameras", f"the limit is {MAX_CAMERAS} camera frames")
@@ -83,7 +83,7 @@ class ImagePath:
     def apply(self, pair: Pair, time: float, imu_frame: str, position_variance: float) -> None:
         """Give the filter an image that the gyro has reached."""
         filter_, seen = self._filter, pair.seen
-        camera = self._positions.name_camera(seen)
+        camera = self._positions.cameras.name(seen)
         mount = self.mounting.pose(imu_frame, camera, pair.stamp_ns)
         if mount is None:
             return
@@ -121,9 +121,12 @@ class ImagePath:
     def _from_map(self, pair: Pair) -> dict[int, tuple[Floats, Sequence[Floats]]]:
         positions, places = self._positions, {}
         stamp_ns = pair.stamp_ns + nanoseconds(self.settings.imu_time_offset)
-        for id_ in filter(positions.knows, pair.seen.vectors):
+        for id_ in filter(positions.markers.knows, pair.seen.vectors):
             try:
-                places[id_] = (positions.marker_near(id_, stamp_ns), positions.corners(id_))
+                places[id_] = (
+                    positions.markers.centre_near(id_, stamp_ns),
+                    positions.markers.corners(id_),
+                )
             except TransformError as error:
                 if error.cause == "circular_reference":
                     self._health.warn(error.cause, str(error))

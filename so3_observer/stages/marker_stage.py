@@ -9,9 +9,9 @@ import numpy as np
 from ..errors import InputError
 from ..geometry.batch import Array
 from ..geometry.so3 import Vector
+from ..health import Health, listed
+from ..messages.records import MAX_MARKERS, SECOND, Directions, read_stamp
 from ..parameters.stage_settings import MarkerSettings
-from ..sensors.health import Health, listed
-from ..sensors.messages import MAX_MARKERS, SECOND, Directions, read_stamp
 from ..vision import apriltag, aruco, images, unreadable
 from ..vision.calibration import read_calibration
 from ..vision.camera import Camera, from_camera_info

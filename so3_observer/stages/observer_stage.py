@@ -4,17 +4,14 @@ from collections import deque
 from collections.abc import Callable
 from math import inf
 
+from ..diagnosis.imu_monitor import GyroMonitor
+from ..frames.positions import Positions
 from ..fusion.core import Filter
 from ..fusion.strapdown import HISTORY
 from ..geometry import so3
 from ..geometry.so3 import Floats
-from ..parameters.stage_settings import ObserverSettings
-from ..sensors.gyro_monitor import GyroMonitor
-from ..sensors.health import Health
-from ..sensors.imu import ImuCleaner
-from ..sensors.imu_clock import MAX_GAP
-from ..sensors.magnetometer import MagnetometerCleaner
-from ..sensors.messages import (
+from ..health import Health
+from ..messages.records import (
     SECOND,
     Directions,
     Estimate,
@@ -23,8 +20,11 @@ from ..sensors.messages import (
     nanoseconds,
     new_estimate,
 )
+from ..parameters.stage_settings import ObserverSettings
+from ..sensors.imu import ImuCleaner
+from ..sensors.imu_clock import MAX_GAP
+from ..sensors.magnetometer import MagnetometerCleaner
 from ..sensors.position_track import PositionTrack
-from ..sensors.positions import Positions
 from .image_path import ImagePath, against_imu
 
 HISTORY_NS = nanoseconds(HISTORY)
@@ -103,7 +103,7 @@ class ObserverStage:
         stamp_ns = imu.stamp(sample)
         if stamp_ns is None:
             return None
-        self.positions.imu_frame = imu.frame
+        self.positions.world.imu_frame = imu.frame
         force = None
         if self.split:
             force = (

@@ -3,8 +3,8 @@
 from math import degrees
 
 from ..fusion.evidence import POSITION
+from ..health import listed
 from ..paper.certificate import Verdict, judge
-from ..sensors.health import listed
 from .observer_stage import ObserverStage
 
 

@@ -5,8 +5,8 @@ from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 from ..fusion.marker_fusion import MAX_CAMERAS
-from ..sensors.health import Health
-from ..sensors.messages import Directions
+from ..health import Health
+from ..messages.records import Directions
 
 MAX_WAITING = 256
 _STAMP = attrgetter("stamp_ns")

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from ..health import Problem
+from ..messages.records import Directions, Estimate, ImuSample, StampedVector, Transform
 from ..parameters.stage_settings import (
     GravitySettings,
     MarkerSettings,
@@ -11,8 +13,6 @@ from ..parameters.stage_settings import (
     ReferenceSettings,
     select,
 )
-from ..sensors.health import Problem
-from ..sensors.messages import Directions, Estimate, ImuSample, StampedVector, Transform
 from .gravity_stage import GravityStage
 from .observer_stage import ObserverStage
 from .observer_status import ObserverStatus

@@ -4,12 +4,14 @@ from collections import deque
 from math import hypot
 from typing import Any
 
+from ..errors import TransformError
+from ..frames.positions import Positions
+from ..frames.transforms import Link
 from ..geometry import so3
 from ..geometry.poses import compose
 from ..geometry.so3 import Floats, Vector
-from ..parameters.stage_settings import ReferenceSettings
-from ..sensors.health import Health, listed
-from ..sensors.messages import (
+from ..health import Health, listed
+from ..messages.records import (
     MAX_MARKERS,
     SECOND,
     Directions,
@@ -18,8 +20,7 @@ from ..sensors.messages import (
     nanoseconds,
     new_vector,
 )
-from ..sensors.positions import Positions
-from ..sensors.transforms import Link, TransformError
+from ..parameters.stage_settings import ReferenceSettings
 
 MAX_WAITING = 256  # images
 MIN_DISTANCE = 0.02  # m from the camera to a marker
@@ -48,10 +49,10 @@ class ReferenceStage:
         self._knots: list[tuple[int, Floats]] = []
         self._missing = ""
         self._imu_offset_ns = nanoseconds(settings.imu_time_offset)
-        self._estimates = Link(self.positions.world, "", static=False)
+        self._estimates = Link(self.positions.world.frame, "", static=False)
 
     def set_imu_frame(self, frame: str) -> None:
-        self.positions.imu_frame = self.settings.imu_frame.lstrip("/") or frame
+        self.positions.world.imu_frame = self.settings.imu_frame.lstrip("/") or frame
 
     def add_estimate(self, pose: Transform) -> list[Output]:
         """Take the observer's own pose of a frame on the rig.
@@ -68,7 +69,7 @@ class ReferenceStage:
 
     def add_sightings(self, sightings: Directions) -> list[Output]:
         self.health.counts["sightings"] += 1
-        self.positions.name_camera(sightings)
+        self.positions.cameras.name(sightings)
         if len(self.seen) < MAX_MARKERS:
             self.seen.update(sightings.vectors)
         self._newest_ns = sightings.stamp_ns
@@ -81,13 +82,13 @@ class ReferenceStage:
         return self._release()
 
     def add_transforms(self, transforms: list[Transform], static: bool = False) -> list[Output]:
-        return self._after(self.positions.add_transforms(transforms, static))
+        return self._after(self.positions.intake.add_transforms(transforms, static))
 
     def add_pose(self, pose: Transform, marker_id: int | None = None) -> list[Output]:
-        return self._after([self.positions.add_pose(pose, marker_id)])
+        return self._after([self.positions.intake.add_pose(pose, marker_id)])
 
     def add_pose_message(self, message: Any, marker_id: int | None = None) -> list[Output]:
-        return self._after(self.positions.add_message(message, marker_id))
+        return self._after(self.positions.intake.add_message(message, marker_id))
 
     def waiting_for(self) -> str:
         if self.settings.position_source == "external" and not self.health.counts["transforms"]:
@@ -97,7 +98,7 @@ class ReferenceStage:
         return self._missing
 
     def status(self) -> dict[str, str]:
-        known = self.positions.known_markers()
+        known = self.positions.markers.known()
         return {
             "markers known": listed(known),
             "markers seen": listed(sorted(self.seen)),
@@ -110,7 +111,7 @@ class ReferenceStage:
         for link in links:
             if link is None or link.static:
                 continue
-            stamp_ns = link.stamps[-1] + self.positions.offset_ns
+            stamp_ns = link.stamps[-1] + self.positions.world.offset_ns
             if knots and 0 <= stamp_ns - knots[-1][0] < KNOT_STEP:
                 continue
             if self.settings.position_source != "markers" and link is self.positions.imu_link():
@@ -138,7 +139,7 @@ class ReferenceStage:
         in_g = so3.scaled(
             so3.subtract(after, before), 2 * SECOND / (end_ns - start_ns) / so3.GRAVITY
         )
-        return [new_vector((middle_ns, self.positions.world, so3.subtract(so3.DOWN, in_g)))]
+        return [new_vector((middle_ns, self.positions.world.frame, so3.subtract(so3.DOWN, in_g)))]
 
     def _release(self) -> list[Output]:
         outputs: list[Output] = []
@@ -168,7 +169,9 @@ class ReferenceStage:
         if source != "auto":
             return source == "markers"
         if link := positions.imu_link():
-            silence = stamp_ns + self._camera_offset_ns - link.stamps[-1] - positions.offset_ns
+            silence = (
+                stamp_ns + self._camera_offset_ns - link.stamps[-1] - positions.world.offset_ns
+            )
             return silence > max(self._max_wait_ns, SECOND // 2) and silence > 3 * link.period
         return not positions.stands_still()
 
@@ -182,7 +185,11 @@ class ReferenceStage:
         except TransformError as error:
             failure = error
         if failure.cause == "frame_missing":
-            if on_its_own and self.positions.has_map() and not self.positions.has_mocap():
+            if (
+                on_its_own
+                and self.positions.markers.any_placed()
+                and not self.positions.has_mocap()
+            ):
                 self._missing = ""
                 return self._estimated_camera(stamp_ns)
             self._missing = f"the camera's position: {failure}"
@@ -201,9 +208,9 @@ class ReferenceStage:
         except TransformError as error:
             raise TransformError("", "", error.patience, error.lead) from None
         history, positions = self.positions.history, self.positions
-        if history.chain(self._estimates.child, positions.camera_frame) is None:
+        if history.chain(self._estimates.child, positions.cameras.frame) is None:
             return imu[0]
-        return compose(imu, history.lookup(self._estimates.child, positions.camera_frame, None))[0]
+        return compose(imu, history.lookup(self._estimates.child, positions.cameras.frame, None))[0]
 
     def _references(self, sightings: Directions) -> tuple[Directions, list[TransformError]]:
         positions, errors = self.positions, []
@@ -212,7 +219,7 @@ class ReferenceStage:
         ranges: dict[int, float] = {}
         references = Directions(
             sightings.stamp_ns,
-            positions.world,
+            positions.world.frame,
             vectors,
             "",
             corners,
@@ -222,9 +229,9 @@ class ReferenceStage:
         )
         if not sightings.vectors:
             return references, []
-        positions.name_camera(sightings)
+        positions.cameras.name(sightings)
         stamp_ns = sightings.stamp_ns + nanoseconds(self.settings.camera_offset(sightings.frame))
-        known = list(filter(positions.knows, sightings.vectors))
+        known = list(filter(positions.markers.knows, sightings.vectors))
         if len(known) < len(sightings.vectors):
             errors.append(self._unknown(next(id_ for id_ in sightings.vectors if id_ not in known)))
         try:
@@ -233,7 +240,7 @@ class ReferenceStage:
             return references, [error, *errors]
         for id_ in known:
             try:
-                x, y, z = so3.subtract(positions.marker(id_, stamp_ns), camera)
+                x, y, z = so3.subtract(positions.markers.centre(id_, stamp_ns), camera)
             except TransformError as error:
                 errors.append(error)
                 continue
@@ -241,7 +248,7 @@ class ReferenceStage:
                 errors.append(_unusable_distance(id_, distance))
                 continue
             vectors[id_], ranges[id_] = (x / distance, y / distance, z / distance), distance
-            if id_ in sightings.corners and (points := positions.corners(id_)):
+            if id_ in sightings.corners and (points := positions.markers.corners(id_)):
                 corners[id_] = [so3.unit(so3.subtract(point, camera)) for point in points]
         return references, errors
 
@@ -249,7 +256,7 @@ class ReferenceStage:
         return TransformError(
             "unknown_marker",
             f"marker {id_} is unknown: it is not in marker_map, and TF has no frame "
-            f"{self.positions.marker_frame(id_)!r} (see marker_frame_prefix)",
+            f"{self.positions.world.marker_frame(id_)!r} (see marker_frame_prefix)",
         )
 
 

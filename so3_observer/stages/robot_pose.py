@@ -4,12 +4,12 @@ from collections import deque
 
 import numpy as np
 
+from ..errors import TransformError
 from ..fusion.evidence import ATTITUDE, BIAS, POSITION, VELOCITY
 from ..geometry import batch, so3
 from ..geometry.poses import Pose, compose, invert
 from ..geometry.so3 import Floats
-from ..sensors.messages import SECOND, Estimate, nanoseconds
-from ..sensors.transforms import TransformError
+from ..messages.records import SECOND, Estimate, nanoseconds
 from .observer_stage import ObserverStage
 
 ODOM_STEP = SECOND // 20  # between corrections
@@ -65,7 +65,7 @@ class RobotPose:
         if filter_.motion_covariance is not None:
             joint = filter_.motion_covariance.take(_ROS_ORDER, 0).take(_ROS_ORDER, 1)
         else:  # The velocity is a difference of two given positions.
-            place = stage.track.sigma**2 + max(stage.positions.stated_variances)
+            place = stage.track.sigma**2 + max(stage.positions.intake.stated_variances)
             speed = 2.0 * place / stage.track.period**2
             joint = np.diag([place] * 6 + [speed] * 3 + filter_.bias_variances)
         pose, twist = joint[:6, :6], joint[6:, 6:]

@@ -8,9 +8,9 @@ from so3_observer.bags.reader import Bag
 from so3_observer.commands.calibrate import calibrate
 from so3_observer.errors import InputError
 from so3_observer.geometry import poses, so3
-from so3_observer.sensors.marker_map import Marker, format_marker_map, read_marker_map
 from so3_observer.simulation.scene import QUAT_IMU_REAR
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, MAGNETOMETER, QUAT_IMU_CAMERA, TF
+from so3_observer.storage.marker_map import Marker, format_marker_map, read_marker_map
 from so3_observer.vision.tracker import MarkerTracker
 
 ARM = (0.08, -0.04, 0.03)

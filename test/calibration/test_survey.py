@@ -7,8 +7,8 @@ from recordings import alignment
 from simulated import change, drop, recording
 
 from so3_observer.geometry import batch, so3
-from so3_observer.sensors.marker_map import Marker, format_marker_map, read_marker_map
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT
+from so3_observer.storage.marker_map import Marker, format_marker_map, read_marker_map
 
 ROOM = {
     "room": True,

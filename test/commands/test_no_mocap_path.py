@@ -9,7 +9,7 @@ import numpy as np
 from so3_observer.geometry import batch
 from so3_observer.launching.plan import Plan
 from so3_observer.reports.trace import error_angles
-from so3_observer.sensors.marker_map import read_marker_map
+from so3_observer.storage.marker_map import read_marker_map
 
 ROOT = Path(__file__).parents[2]
 

@@ -5,8 +5,7 @@ import pytest
 from simulated import Run, change, drop, map_file, recording, seconds
 
 from so3_observer.geometry import so3
-from so3_observer.sensors.marker_map import Marker, format_marker_map
-from so3_observer.sensors.messages import Directions, ImuSample, Transform
+from so3_observer.messages.records import Directions, ImuSample, Transform
 from so3_observer.simulation.sensors import (
     FIELD,
     IMU,
@@ -17,6 +16,7 @@ from so3_observer.simulation.sensors import (
     TF_STATIC,
     Event,
 )
+from so3_observer.storage.marker_map import Marker, format_marker_map
 
 SMALL_BIAS = (0.004, -0.006, 0.005)
 DECLINATION = float(np.arctan2(FIELD[0], FIELD[1]))

@@ -8,8 +8,8 @@ from so3_observer import InertialFilter, MarkerView
 from so3_observer.fusion import gyro_drift
 from so3_observer.fusion.sources import acceleration, marker_shapes
 from so3_observer.geometry import so3
-from so3_observer.sensors.marker_map import format_marker_map
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT
+from so3_observer.storage.marker_map import format_marker_map
 
 ROOM = {"room": True, "markers": 24, "mocap": False, "duration": 40.0}
 WALL = {"markers": 12, "mocap": False, "duration": 40.0, "motion": 2.0}

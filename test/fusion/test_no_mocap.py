@@ -8,8 +8,8 @@ from simulated import Run, change, change_body, drop, map_file, recording, secon
 
 from so3_observer import InertialFilter, MarkerView
 from so3_observer.geometry import batch, so3
-from so3_observer.sensors.marker_map import format_marker_map
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, QUAT_IMU_CAMERA, TF
+from so3_observer.storage.marker_map import format_marker_map
 
 ROOM = {
     "room": True,

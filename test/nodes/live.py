@@ -16,10 +16,10 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
 
 from so3_observer.geometry import so3
+from so3_observer.messages.records import read_attitude, read_stamp
 from so3_observer.nodes.base import message_class
 from so3_observer.nodes.simulator_node import BUILDER
 from so3_observer.parameters.parameter_files import format_parameters
-from so3_observer.sensors.messages import read_attitude, read_stamp
 from so3_observer.simulation.ros_messages import TYPES
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, TF, TF_STATIC
 

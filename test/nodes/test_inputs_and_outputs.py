@@ -16,11 +16,11 @@ from std_msgs.msg import String
 from tf2_msgs.msg import TFMessage
 
 from so3_observer.geometry import poses, so3
+from so3_observer.messages.clouds import read_directions
+from so3_observer.messages.poses import read_poses
+from so3_observer.messages.records import Transform, read_stamp, read_transforms
 from so3_observer.nodes.base import message_class
 from so3_observer.nodes.simulator_node import BUILDER
-from so3_observer.sensors.clouds import read_directions
-from so3_observer.sensors.messages import Transform, read_stamp, read_transforms
-from so3_observer.sensors.pose_messages import read_poses
 from so3_observer.simulation.sensors import (
     CAMERA_INFO,
     IMAGE,

@@ -13,11 +13,11 @@ from sensor_msgs.msg import Imu, MagneticField, PointCloud2
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
+from so3_observer.messages import cdr, clouds, records
+from so3_observer.messages.records import Directions, Transform
 from so3_observer.nodes import shapes
 from so3_observer.nodes.ports import Input
 from so3_observer.nodes.simulator_node import BUILDER
-from so3_observer.sensors import cdr, clouds, messages
-from so3_observer.sensors.messages import Directions, Transform
 from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF, Event
 
 NAMES = st.text(st.characters(min_codepoint=1, max_codepoint=0x2FFF), max_size=20)
@@ -57,13 +57,13 @@ def test_a_header_and_numbers(type_, count, stamp_ns, frame, child, data):
     message = deserialize_message(
         cdr.write(stamp_ns, frame, *values, child=child if type_ is Odometry else None), type_
     )
-    assert (messages.read_stamp(message.header), message.header.frame_id) == (stamp_ns, frame)
+    assert (records.read_stamp(message.header), message.header.frame_id) == (stamp_ns, frame)
     assert doubles(message) == list(values) and getattr(message, "child_frame_id", child) == child
     theirs = serialize_message(message)
     if type_ is Imu:
-        assert cdr.read_imu(theirs) == messages.read_imu(message)
+        assert cdr.read_imu(theirs) == records.read_imu(message)
     elif type_ in (Vector3Stamped, MagneticField):
-        assert cdr.read_vector(theirs) == messages.read_vector(message)
+        assert cdr.read_vector(theirs) == records.read_vector(message)
     elif type_ is PoseWithCovarianceStamped:
         assert cdr.read_pose(theirs) == (stamp_ns, frame, "", values[:3], values[3:7])
 

@@ -12,8 +12,8 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, PointCloud2
 from simulated import recording
 
 from so3_observer.geometry import so3
+from so3_observer.messages.clouds import read_directions
 from so3_observer.nodes.simulator_node import BUILDER
-from so3_observer.sensors.clouds import read_directions
 from so3_observer.simulation.sensors import (
     CAMERA_INFO,
     IMAGE,

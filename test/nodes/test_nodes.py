@@ -21,16 +21,15 @@ from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
 from so3_observer.geometry import so3
-from so3_observer.nodes import euler
-from so3_observer.nodes.simulator_node import BUILDER
-from so3_observer.parameters.stage_settings import ReferenceSettings
-from so3_observer.sensors.bias_file import read_bias
-from so3_observer.sensors.clouds import read_directions
-from so3_observer.sensors.messages import (
+from so3_observer.messages.clouds import read_directions
+from so3_observer.messages.records import (
     read_attitude,
     read_stamp,
     read_transforms,
 )
+from so3_observer.nodes import euler
+from so3_observer.nodes.simulator_node import BUILDER
+from so3_observer.parameters.stage_settings import ReferenceSettings
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.simulation.sensors import (
     IMU,
@@ -41,6 +40,7 @@ from so3_observer.simulation.sensors import (
     Sensors,
 )
 from so3_observer.stages.reference_stage import ReferenceStage
+from so3_observer.storage.bias_file import read_bias
 
 CONFIG = Path(__file__).parents[2] / "config"
 SENSORS, EVENTS = recording(duration=5.0)

@@ -14,8 +14,8 @@ from so3_observer.parameters.parameter_files import (
     read_parameters,
 )
 from so3_observer.parameters.stage_settings import PAPER, SPECS
-from so3_observer.sensors.bias_file import read_bias, write_bias
-from so3_observer.sensors.marker_map import Marker, format_marker_map, read_marker_map
+from so3_observer.storage.bias_file import read_bias, write_bias
+from so3_observer.storage.marker_map import Marker, format_marker_map, read_marker_map
 
 CONFIG = Path(__file__).parents[2] / "config"
 PARAMETERS = (

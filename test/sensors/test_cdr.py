@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from so3_observer.sensors import cdr
-from so3_observer.sensors.messages import Directions, Transform
+from so3_observer.messages import cdr
+from so3_observer.messages.records import Directions, Transform
 
 RAY = (0.0, 0.6, 0.8)
 LINK = Transform(1, "a", "bc", RAY, (0, 0, 0, 1))

@@ -5,7 +5,7 @@ import pytest
 from simulated import Run, change, clean, recording, seconds, shifted
 
 from so3_observer.geometry import batch, so3
-from so3_observer.sensors.messages import ImuSample
+from so3_observer.messages.records import ImuSample
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, START_NS, TF, TF_STATIC, Event
 
 SENSORS, EVENTS = recording()

@@ -7,8 +7,8 @@ from simulated import change, map_file, recording, seconds
 
 from so3_observer.bags.writer import BUILDER
 from so3_observer.geometry import so3
+from so3_observer.messages.poses import east_north_up
 from so3_observer.parameters.parameter_files import format_parameters
-from so3_observer.sensors.pose_messages import east_north_up
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, TF
 
 SENSORS, EVENTS = recording(markers=6, duration=20.0)

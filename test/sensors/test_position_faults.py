@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from simulated import Run, change, change_body, clean, drop, recording, shifted
 
+from so3_observer.diagnosis.disagreement import QUAT_BODY_OPTICAL
+from so3_observer.frames import transforms as history
 from so3_observer.geometry import so3
-from so3_observer.sensors import transforms as history
-from so3_observer.sensors.diagnosis import QUAT_BODY_OPTICAL
-from so3_observer.sensors.marker_map import Marker, format_marker_map
-from so3_observer.sensors.messages import NO_ATTITUDE, Transform
+from so3_observer.messages.records import NO_ATTITUDE, Transform
 from so3_observer.simulation.sensors import (
     LINE_OF_SIGHT,
     QUAT_IMU_CAMERA,
@@ -19,6 +18,7 @@ from so3_observer.simulation.sensors import (
     feed,
 )
 from so3_observer.stages.pipeline import Pipeline
+from so3_observer.storage.marker_map import Marker, format_marker_map
 
 SENSORS, EVENTS = recording()
 ARM = (0.3, -0.2, 0.4)

@@ -7,8 +7,8 @@ import pytest
 from simulated import Run, change, change_body, map_file, recording, seconds, shifted
 
 from so3_observer.geometry import poses, so3
+from so3_observer.messages.records import Transform
 from so3_observer.reports.assessment import assess, warnings_of
-from so3_observer.sensors.messages import Transform
 from so3_observer.simulation.sensors import (
     CAMERA_FRAME,
     IMU,

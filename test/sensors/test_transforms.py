@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from so3_observer.errors import TransformError
+from so3_observer.frames.transforms import TransformHistory
 from so3_observer.geometry import so3
-from so3_observer.sensors.messages import SECOND, Transform
-from so3_observer.sensors.transforms import TransformError, TransformHistory
+from so3_observer.messages.records import SECOND, Transform
 
 HERE = Path(__file__).parents[1]
 MOVING = [("world", "a"), ("a", "b"), ("c", "d"), ("world", "e"), ("island", "i")]

@@ -8,9 +8,9 @@ import pytest
 
 from so3_observer import InputError
 from so3_observer.geometry import batch
+from so3_observer.messages.clouds import read_directions
+from so3_observer.messages.records import MAX_MARKERS
 from so3_observer.parameters.stage_settings import MarkerSettings
-from so3_observer.sensors.clouds import read_directions
-from so3_observer.sensors.messages import MAX_MARKERS
 from so3_observer.simulation.render import Renderer
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.stages.marker_stage import MarkerStage

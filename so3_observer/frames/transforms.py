@@ -3,11 +3,12 @@
 from bisect import bisect_left
 from itertools import pairwise
 
+from ..errors import TransformError
 from ..geometry import so3
 from ..geometry.poses import ORIGIN, Pose, compose, invert
 from ..geometry.so3 import Floats
-from .health import listed
-from .messages import MAX_REORDER, SECOND
+from ..health import listed
+from ..messages.records import MAX_REORDER, SECOND
 
 HISTORY = 10 * SECOND
 MAX_SPAN = HISTORY + SECOND  # so that old samples are dropped many at a time
@@ -17,16 +18,6 @@ MAX_LINK_SAMPLES = 20_000
 
 Sample = tuple[int, str, str, Floats, Floats]
 """The fields of a `Transform`, in any tuple."""
-
-
-class TransformError(Exception):
-    """A transform is refused or unavailable. `patience` is how long it may yet come, in ns."""
-
-    def __init__(self, cause: str, text: str, patience: int = 0, lead: int = 0) -> None:
-        super().__init__(text)
-        self.cause = cause
-        self.patience = patience
-        self.lead = lead  # ns by which the time asked for is ahead of the newest sample
 
 
 class Link:
@@ -115,6 +106,13 @@ class TransformHistory:
         if not link.oriented and (quat[0] or quat[1] or quat[2]):
             link.oriented = True
         return link
+
+    def rename(self, link: Link, child: str) -> None:
+        """Keep a link under another child frame, which leaves its own free for another parent."""
+        self.links.pop(link.child, None)
+        link.child, self.links[child] = child, link
+        self._chains.clear()
+        self.version += 1
 
     def frames(self) -> list[str]:
         return sorted({*self.links, *(link.parent for link in self.links.values())})

@@ -1,12 +1,12 @@
 """Where a camera sits on the IMU, from the parameters or from TF."""
 
+from ..errors import TransformError
 from ..geometry import so3
 from ..geometry.poses import Pose
+from ..health import Health
+from ..messages.records import SECOND
 from ..parameters.stage_settings import ObserverSettings
-from .health import Health
-from .messages import SECOND
 from .positions import Positions
-from .transforms import TransformError
 
 START_TIME = SECOND // 2
 
@@ -78,7 +78,7 @@ class Mounting:
         over_imu, over_camera = history.chain(imu, camera) or ([], [])
         moving = [link for link in over_imu + over_camera if not link.static]
         # A path through the world would bring the mocap's attitude into the estimate.
-        if any(link.parent == self._positions.world for link in moving):
+        if any(link.parent == self._positions.world.frame for link in moving):
             raise TransformError("", f"{camera!r} and {imu!r} are tracked apart")
         if camera == imu:
             raise TransformError("", f"the camera and the IMU are both called {camera!r}")

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 from ..geometry.so3 import Floats
 from .clouds import Cloud, Field, pack_directions, read_cloud
-from .messages import (
+from .records import (
     SECOND,
     Directions,
     ImuSample,

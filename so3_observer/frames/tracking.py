@@ -3,10 +3,11 @@
 from itertools import pairwise
 from math import dist, isfinite
 
+from ..errors import TransformError
 from ..geometry import so3
 from ..geometry.so3 import Floats
-from .messages import SECOND
-from .transforms import Link, Sample, TransformError
+from ..messages.records import SECOND
+from .transforms import Link, Sample
 
 MOVING = 0.1  # m/s; nothing stops dead from this speed
 MAX_FREEZE = 5 * SECOND  # after this, the body is believed to be standing still

@@ -2,7 +2,7 @@
 
 from ..geometry import so3
 from ..geometry.so3 import Floats
-from .health import Health
+from ..health import Health
 
 LOWEST_RANGE = 2.0  # rad/s; the narrowest common full scale is 125 deg/s
 FASTEST_TURN = 45.0  # rad/s, beyond a 2000 deg/s gyro

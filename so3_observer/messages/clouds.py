@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..geometry.so3 import Floats, Vector
-from .messages import MAX_MARKERS, Directions, read_stamp
+from .records import MAX_MARKERS, Directions, read_stamp
 
 FLOAT32, UINT32 = 7, 6  # PointField's codes
 REQUIRED = ("x", "y", "z", "id")

@@ -3,10 +3,10 @@
 from math import cos, isfinite, radians, sin, sqrt
 from typing import Any, NamedTuple
 
+from ..errors import TransformError
 from ..geometry import so3
 from ..geometry.so3 import Floats, Vector
-from .messages import NO_ATTITUDE, Transform, as_transform, read_stamp
-from .transforms import TransformError
+from .records import NO_ATTITUDE, Transform, as_transform, read_stamp
 
 RIGID_BODIES_TYPE = "mocap4r2_msgs/msg/RigidBodies"
 GNSS_TYPE = "sensor_msgs/msg/NavSatFix"

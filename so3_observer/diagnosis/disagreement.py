@@ -21,7 +21,7 @@ from ..geometry.alignment import wahba
 from ..geometry.batch import Array
 from ..geometry.resection import free_pose
 from ..geometry.so3 import Floats, Quaternion
-from .health import Health
+from ..health import Health
 
 QUAT_BODY_OPTICAL: Quaternion = (-0.5, 0.5, -0.5, 0.5)  # REP 103
 SAMPLE_STEP = 0.15  # s between the images that are kept: long enough for a turn to show

@@ -1,0 +1,1 @@
+"""Wire formats: the records that the stages take, read from ROS messages and their bytes."""
