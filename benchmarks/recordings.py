@@ -12,10 +12,12 @@ from so3_observer.bags.playback import Playback
 from so3_observer.bags.reader import Bag
 from so3_observer.bags.trajectory import TruthFile
 from so3_observer.geometry import batch, so3
+from so3_observer.messages.odometry import read_odometry
 from so3_observer.simulation.sensors import (
     IMU,
     LINE_OF_SIGHT,
     MAGNETOMETER,
+    ODOMETRY,
     TF,
     TF_STATIC,
     Event,
@@ -33,6 +35,15 @@ GROUPS = {
     "stereo": ("euroc-april-a",),
     "magnetometer": tuple(f"magnetometer-{trial}" for trial in ("02", "16", "28", "33")),
 }
+SPARSE = {
+    "corridor": ("corridor-0",),
+    "husky": tuple(f"husky-{run}" for run in ("even05", "uneven17", "uneven18", "uneven20")),
+    "kobuki": ("kobuki-0", "kobuki-2", "kobuki-8"),
+    "room": ("room-1", "room-4"),
+    "webcam": ("webcam-1", "webcam-4"),
+}
+WHEELED = (*SPARSE["corridor"], *SPARSE["husky"], *SPARSE["kobuki"])
+BOARD = "tumvi-board"
 SCENES = {**dict.fromkeys(GROUPS["drone"], "umd"), "euroc-april-a": "euroc-april-a"}
 ADDED_BIAS = (0.1, 0.3, -0.2)  # rad/s, in the real and made groups
 DICTIONARY = "DICT_APRILTAG_36h11"
@@ -42,6 +53,7 @@ TOPICS = {
     "static transforms": TF_STATIC,
     "lines of sight": LINE_OF_SIGHT,
     "magnetometer": MAGNETOMETER,
+    "odometry": ODOMETRY,
 }
 Events = Iterable[Event]
 
@@ -52,6 +64,7 @@ class Result(NamedTuple):
     sigmas: np.ndarray | None = None  # rad, about the world's axes
     positions: np.ndarray | None = None
     pipeline: Pipeline | None = None
+    position_sigmas: np.ndarray | None = None  # m
 
 
 class Score(NamedTuple):
@@ -62,6 +75,9 @@ class Score(NamedTuple):
     position: float  # the median, m
     beyond: float  # the share of samples beyond 3 sigma + 0.5 degrees about any axis
     sigma_ratio: float  # the median sigma over the median error
+    position_90: float = np.nan  # the 90th percentile, m
+    position_beyond: float = np.nan  # the share beyond 3 sigma + 1 cm on any axis
+    position_sigma_ratio: float = np.nan
 
 
 @cache
@@ -70,12 +86,18 @@ def events_of(bags: Path, name: str) -> list[Event]:
     events = []
     with Bag(bags / name) as bag:
         parameters = {"dictionary": DICTIONARY, "use_magnetometer": "magnetometer" in name}
+        parameters |= {
+            "odometry_topic": "/odom" * (name in WHEELED),
+            "border_bits": 1 + (name == BOARD),
+        }
         playback = Playback(bag, parameters)
         stages = [Pipeline({}).marker(0, camera) for camera in playback.cameras]
         for topic, arrival_ns, message in bag.messages(playback.roles):
             role = playback.roles[topic]
             if role == "camera info":
                 stages[0].set_camera_info(message)
+            elif role == "odometry":
+                events.append(Event(arrival_ns, ODOMETRY, read_odometry(message)))
             elif role != "images":
                 events.append(Event(arrival_ns, TOPICS[role], message))
             elif seen := stages[0].process_message(message):
@@ -88,6 +110,10 @@ def run(
 ) -> Result:
     if name in SCENES:
         parameters.setdefault("marker_map", str(bags / f"{SCENES[name]}.{maps}.yaml"))
+    elif (bags / f"{name}.map.yaml").exists():
+        parameters.setdefault("marker_map", str(bags / f"{name}.map.yaml"))
+    if name in WHEELED:
+        parameters.setdefault("odometry_topic", "/odom")
     pipeline = Pipeline(parameters)
     estimates = [out for event in keep(events_of(bags, name)) if (out := feed(pipeline, event))]
     return Result(
@@ -96,6 +122,7 @@ def run(
         np.sqrt([item.covariance[::4] for item in estimates]),
         np.array([item.position or (np.nan,) * 3 for item in estimates]),
         pipeline,
+        np.sqrt([item.position_variances or (np.nan,) * 3 for item in estimates]),
     )
 
 
@@ -103,7 +130,11 @@ def score(bags: Path, name: str, result: Result) -> Score:
     truth = TruthFile(bags / f"{name.removesuffix('-late-camera')}.truth.tum")
     first_ns = next(event.data.stamp_ns for event in events_of(bags, name) if event.topic == IMU)
     truths = truth(result.stamps_ns)
-    rows = result.stamps_ns >= first_ns + (5e9 if name in SCENES else 15e9)
+    start_ns = first_ns + (5e9 if name in SCENES or name == BOARD else 15e9)
+    if bags.name == "sparse":
+        sightings = (event.data for event in events_of(bags, name) if event.topic == LINE_OF_SIGHT)
+        start_ns = next(seen.stamp_ns for seen in sightings if seen.vectors) + 3e9
+    rows = result.stamps_ns >= start_ns
     rows &= ~np.isnan(truths[:, 0])
     quats, truths = result.quats[rows], truths[rows]
     errors = np.degrees(batch.log(batch.multiply(quats, batch.inverse(truths))))
@@ -111,25 +142,40 @@ def score(bags: Path, name: str, result: Result) -> Score:
     downs = [batch.rotate(batch.inverse(item), so3.DOWN) for item in (quats, truths)]
     tilts = np.degrees(np.arccos(np.clip(np.sum(downs[0] * downs[1], axis=1), -1.0, 1.0)))
     position = beyond = ratio = np.nan
+    of_position = ()
     if result.positions is not None:  # A position that is withheld counts as the worst.
-        misses = np.linalg.norm(result.positions - truth.positions(result.stamps_ns), axis=1)
-        position = np.median(np.nan_to_num(misses[rows], nan=np.inf))
+        offsets = (result.positions - truth.positions(result.stamps_ns))[rows]
+        misses = np.nan_to_num(np.linalg.norm(offsets, axis=1), nan=1e9)
+        position = np.median(misses)
+        if result.position_sigmas is not None and position < 1e9:
+            sigmas = result.position_sigmas[rows]
+            of_position = (
+                np.percentile(misses, 90),
+                np.mean((np.abs(offsets) > 3.0 * sigmas + 0.01).any(axis=1)),
+                np.nanmedian(np.linalg.norm(sigmas, axis=1)) / position,
+            )
     if result.sigmas is not None:
         sigmas = np.degrees(result.sigmas[rows])
         beyond = np.mean((np.abs(errors) > 3.0 * sigmas + 0.5).any(axis=1))
         ratio = np.median(np.linalg.norm(sigmas, axis=1)) / np.median(angles)
-    return Score(np.percentile(angles, 90), np.percentile(tilts, 90), position, beyond, ratio)
+    return Score(
+        np.percentile(angles, 90), np.percentile(tilts, 90), position, beyond, ratio, *of_position
+    )
 
 
 def of_group(scores: list[Score]) -> Score:
     """Return geometric means, but the plain mean of the shares."""
     table = np.array(scores)
     means = np.exp(np.log(table + 1e-12).mean(axis=0))
-    return Score(*means[:3], table[:, 3].mean(), means[4])
+    return Score(*means[:3], table[:, 3].mean(), *means[4:6], table[:, 6].mean(), means[7])
 
 
 def is_honest(group: Score) -> bool:
     return group.beyond <= 0.05 and group.sigma_ratio <= 3.0
+
+
+def position_is_honest(group: Score) -> bool:
+    return group.position_beyond <= 0.05 and group.position_sigma_ratio <= 3.0
 
 
 def alignment(found: dict, true: dict) -> tuple[np.ndarray, np.ndarray, float]:

@@ -69,7 +69,8 @@
     position_source: auto
     # The TF topic; the static one is this with _static.
     tf_topic: /tf
-    # If set, /tf gets the correction from world_frame to this frame, as in REP 105.
+    # If set, /tf gets the correction from world_frame to this frame, as in REP 105. With no
+    # odometry_topic, TF from this frame is the odometry.
     odom_frame: ""
     # The frame that pose, odometry and /tf report; empty means the IMU's.
     base_frame: ""
@@ -169,10 +170,24 @@
     magnetic_declination: 0.0
     # A position less certain than this is not published. (0.001 to 10000 m)
     max_position_sigma: 0.5
+    # The inertial filter refines each camera's mounting, time offset, readout time and focal
+    # length, and the gyro's scale.
+    self_calibrate: true
     # Rotation from the optical frame to the IMU's; empty takes it from TF.
     # camera_rotation_xyzw: []
     # The camera's position in the IMU's frame; empty takes it from TF. (-100 to 100 m)
     # camera_position: []
+    # From the first row's exposure to the last's; the stamp is the middle row's. 0 is a global
+    # shutter, and a negative time a picture that is turned upside down. (-0.2 to 0.2 s)
+    camera_readout_time: 0.0
+    # The true focal length over the calibrated one. (0.5 to 2)
+    camera_focal_scale: 1.0
+    # The wheels' [odometry](wheels.md): Odometry, TwistStamped or TwistWithCovarianceStamped.
+    odometry_topic: ""
+    # The correction to odom_frame has only x, y and yaw.
+    two_d_mode: false
+    # How far ahead that correction is dated, as in AMCL. (0 to 10 s)
+    transform_tolerance: 0.1
     # 3 x 3 by rows: the true rate is this times the gyro's. calibrate finds it. (-100 to 100)
     # gyro_matrix: []
     # Take the heading from the magnetic field too.

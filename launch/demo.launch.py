@@ -10,6 +10,7 @@ def generate_launch_description():
         argument("seed", "0", "Chooses the simulated motion and noise."),
         argument("markers", "2", "The number of simulated markers."),
         argument("mocap", "true", "Simulate a mocap; without one the observer gets a marker map."),
+        argument("robot", "none", "A wheeled base in a corridor, such as differential; no mocap."),
         rviz="true",
         inputs=False,
     )

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .errors import InputError
     from .fusion.attitude_filter import AttitudeFilter, Sighting
     from .fusion.inertial_filter import InertialFilter
-    from .fusion.sources.comparison import MarkerView
+    from .fusion.sources.views import MarkerView
     from .paper.law import Observer
     from .paper.theorem import Geometry, Theorem, direction_matrix, error_function, error_vector
     from .parameters.filter_settings import FilterSettings

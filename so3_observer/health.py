@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-ROUTINE = ("outlier", "unknown_marker", "markers_inverted")
+ROUTINE = ("outlier", "unknown_marker", "markers_inverted", "position_set_aside")
 """Causes that are counted and no reason for alarm: the estimate is none the worse for them."""
 
 

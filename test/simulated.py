@@ -67,6 +67,7 @@ class Run:
         self.truths = sensors.scene.attitude(self.times)
         self.errors = np.degrees(error_angles(self.quats, self.truths))
         places = np.reshape([item.position or (np.nan,) * 3 for item in self.estimates], (-1, 3))
+        self.offsets = places - sensors.scene.position(self.times)
         self.misses = np.linalg.norm(places - sensors.scene.position(self.times), axis=1)
         self.problems = {cause: item.text for cause, item in self.pipeline.problems().items()}
         assert np.allclose(np.linalg.norm(self.quats, axis=1), 1.0, atol=1e-9)
@@ -82,6 +83,15 @@ class Run:
     def worst_miss(self, start=3.0, end=np.inf):
         """Return the position's largest error in metres; NaN if it is ever withheld."""
         return self.misses[(self.times >= start) & (self.times < end)].max()
+
+    def mean_nees(self, start=5.0):
+        """Return that of the attitude, and that of the position by its three sigmas."""
+        rows = self.times >= start
+        errors = batch.log(batch.multiply(self.quats, batch.inverse(self.truths)))[rows]
+        covariances = np.reshape([item.covariance for item in self.estimates], (-1, 3, 3))[rows]
+        variances = [item.position_variances or (np.nan,) * 3 for item in self.estimates]
+        of_position = (self.offsets**2 / variances)[rows].sum(axis=1)
+        return nees(errors, covariances).mean(), np.nanmean(of_position)
 
     def score(self, start=5.0):
         return np.percentile(self.errors[self.times >= start], 90)
@@ -103,6 +113,17 @@ def map_file(sensors, folder, corners=True):
     """Write the scene's marker map, and return its path."""
     markers = sensors.scene.marker_map()
     markers = markers if corners else {id_: Marker(item.position) for id_, item in markers.items()}
+    (folder / "map.yaml").write_text(format_marker_map(markers))
+    return str(folder / "map.yaml")
+
+
+def taped_map(sensors, folder, error, seed=0, **stated):
+    """Write a map whose markers are off by `error` metres on each axis, and return its path."""
+    noise = np.random.default_rng(seed).normal
+    markers = {
+        id_: item._replace(position=tuple(noise(item.position, error)), **stated)
+        for id_, item in sensors.scene.marker_map().items()
+    }
     (folder / "map.yaml").write_text(format_marker_map(markers))
     return str(folder / "map.yaml")
 

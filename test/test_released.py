@@ -76,6 +76,8 @@ def test_replay_keeps_its_columns(cli, bag_of, tmp_path):
     cli("replay", bag, "--out", tmp_path, "--no-report", "--params", RELEASED / "default.yaml")
     header = "stamp_ns,qx,qy,qz,qw,bias_x,bias_y,bias_z,sigma_x,sigma_y,sigma_z"
     lines = (tmp_path / "estimate.csv").read_text().splitlines()
-    assert lines[0] == f"{header},px,py,pz" and lines[1].endswith("nan,nan,nan")
+    assert lines[0] == f"{header},px,py,pz,sigma_px,sigma_py,sigma_pz" and lines[1].endswith(
+        "nan,nan,nan"
+    )
     tum = (tmp_path / "estimate.tum").read_text().splitlines()
-    assert tum[0].split()[1:4] == ["0"] * 3 and tum[-1].split()[1:4] == lines[-1].split(",")[-3:]
+    assert tum[0].split()[1:4] == ["0"] * 3 and tum[-1].split()[1:4] == lines[-1].split(",")[11:14]

@@ -5,16 +5,23 @@ from functools import cached_property
 from typing import Any
 
 from ..messages import cdr, clouds, records
+from ..messages.poses import POSE_TYPES
+from ..sensors.catalogue import SENSORS
 
 IMU_TYPE, TF_TYPE = "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
 OLD_TF_TYPE, CLOUD_TYPE = "tf/msg/tfMessage", "sensor_msgs/msg/PointCloud2"
-FIELD_TYPE = "sensor_msgs/msg/MagneticField"
 
 # type: (how to read its bytes, how to read the message object)
 READERS: dict[str, tuple[Callable[[bytes], Any], Callable[[Any], Any]]] = {
     TF_TYPE: (cdr.read_transforms, records.read_transforms),
     CLOUD_TYPE: (cdr.read_directions, clouds.read_directions),
-    FIELD_TYPE: (cdr.read_vector, records.read_vector),
+}
+# A type that may also bring a position is left as a message, which a sensor's input takes too.
+READERS |= {
+    name: readers
+    for sensor in SENSORS
+    for name, readers in sensor.types.items()
+    if readers and name not in POSE_TYPES
 }
 # The layouts of the types from outside ROS's common set, so that none need be installed.
 OTHER_TYPES = {

@@ -51,12 +51,12 @@ class Playback(Topics):
         handlers: dict[str, Callable[[Any], Any]] = {
             "imu": pipeline.add_imu,
             "accelerometer": pipeline.add_acceleration,
-            "magnetometer": pipeline.add_magnetic_field,
+            "initial pose": pipeline.observer.add_initial_pose,
             "lines of sight": pipeline.add_sightings,
             "transforms": pipeline.add_transforms,
             "static transforms": partial(pipeline.add_transforms, static=True),
         }
-        return handlers[role]
+        return handlers.get(role) or partial(pipeline.add_sample, role)
 
 
 def _share_info(stages: list[Any], message: Any) -> None:

@@ -9,14 +9,17 @@ from itertools import islice
 from typing import Any
 
 from ..errors import InputError
+from ..frames.intake import ODOM_FRAMES
 from ..health import listed
 from ..messages.poses import GNSS_TYPE, POSE_TYPES
 from ..messages.records import DETECTIONS_TYPE
 from ..parameters.stage_settings import SPECS, MarkerSettings, ObserverSettings, select
-from .decoding import CLOUD_TYPE, FIELD_TYPE, IMU_TYPE, TF_TYPE
+from ..sensors.catalogue import SENSORS
+from .decoding import CLOUD_TYPE, IMU_TYPE, TF_TYPE
 from .reader import Bag
 
 RAW_TYPE, COMPRESSED_TYPE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
+GUESS_TYPE = "geometry_msgs/msg/PoseWithCovarianceStamped"
 INFO_TYPE = "sensor_msgs/msg/CameraInfo"
 VIDEO_TYPES = {
     "FFMPEGPacket": "ffmpeg",
@@ -48,12 +51,18 @@ class Topics:
             raise InputError(f"{bag.path} has no Imu messages; it has {self._contents()}")
         self._choose_cameras(select(MarkerSettings, parameters), detect)
         self._choose_tf(settings)
+        self._choose_sensors(settings)
         self._choose_poses(settings)
-        name = settings.magnetometer_topic
-        if settings.use_magnetometer and not self._choose(
-            "magnetometer", "magnetometer_topic", name, (FIELD_TYPE,)
-        ):
-            raise InputError(f"the bag has no MagneticField messages; it has {self._contents()}")
+
+    def unused(self) -> dict[str, str]:
+        """Return the topics that an optional sensor could take, each with how to use it."""
+        return {
+            topic: f"{sensor.name}: {sensor.how_to_use.format(topic)}"
+            for sensor in SENSORS
+            if sensor.name not in self.roles.values()
+            for topic in self.of_type(*sensor.types)
+            if topic not in self.roles and not self._is_ours(topic) and "cmd" not in topic
+        }
 
     def of_type(self, *types: str) -> list[str]:
         return [
@@ -176,6 +185,16 @@ class Topics:
         for name in found:
             self.roles[name] = "static transforms" if name.endswith("_static") else "transforms"
 
+    def _choose_sensors(self, settings: ObserverSettings) -> None:
+        for sensor in SENSORS:
+            name, types = sensor.topic(settings), tuple(sensor.types)
+            if name and not self._choose(sensor.name, sensor.topic_parameter, name, types):
+                kind = types[0].rpartition("/")[2]
+                raise InputError(f"the bag has no {kind} messages; it has {self._contents()}")
+        for topic in self._named("initialpose", (GUESS_TYPE,)):
+            if not self._foreign(topic):
+                self.roles[topic] = "initial pose"
+
     def _choose_poses(self, settings: ObserverSettings) -> None:
         for name, marker_id in settings.pose_sources().items():
             found = self._find("poses", "pose_topic", name, POSE_TYPES, False, must=True)
@@ -190,7 +209,8 @@ class Topics:
             others = [
                 name
                 for name in self.of_type(*types)
-                if name not in self.roles and not (self._is_ours(name) or self._foreign(name))
+                if name not in self.roles
+                and not (self._is_ours(name) or self._foreign(name) or self._drifts(name, settings))
             ]
             if topic := self._take("poses", "pose_topic", others):
                 self.marker_ids[topic] = None
@@ -254,6 +274,11 @@ class Topics:
         """Return whether a topic is in the namespace of an IMU other than ours."""
         roots = {_root(name) for name in self.of_type(IMU_TYPE)} - {_root(self._imu), ""}
         return bool(self._imu) and _root(topic) in roots
+
+    def _drifts(self, topic: str, settings: ObserverSettings) -> bool:
+        """Return whether a topic's poses are in an odometry frame, and so are no reference."""
+        frame = self._frame(topic)
+        return bool(ODOM_FRAMES.fullmatch(frame)) and frame != settings.world_frame.lstrip("/")
 
     def _is_ours(self, topic: str) -> bool:
         folder, _, name = topic.rpartition("/")

@@ -90,7 +90,11 @@ class _Recorder(Pipeline):
                 self.tilt.update_gyro(time, estimate.gyro)
         return estimate
 
-    def add_magnetic_field(self, sample: StampedVector) -> None:
+    def add_sample(self, sensor: str, message: Any) -> None:
+        if sensor == "magnetometer":
+            self._add_field(message)
+
+    def _add_field(self, sample: StampedVector) -> None:
         time = self._time("field", sample.stamp_ns)
         if time is None or not 0.0 < so3.norm(sample.vector) < inf:
             return

@@ -7,11 +7,11 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from ..bags.decoding import FIELD_TYPE
 from ..bags.playback import Playback
 from ..bags.reader import Bag
 from ..messages.records import SECOND, read_stamp
 from ..reports.assessment import Assessment, assess, warnings_of
+from ..reports.run_summary import LEARNT
 from ..reports.timeline import Timeline
 from ..stages.pipeline import Pipeline
 from ..summary import Summary
@@ -79,6 +79,7 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
         playback = Playback(bag, parameters)
         pipeline = Pipeline(playback.parameters)
         timeline = Timeline(pipeline.observer)
+        unused = playback.unused()
         timings = {topic: _Timing() for topic in playback.roles}
         estimates = playback.run(pipeline, progress, lambda topic, *rest: timings[topic].add(*rest))
         count = sum(1 for _ in timeline.following(estimates))
@@ -89,8 +90,7 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
         verdict = "gives tilt only" if count else "gives no estimate"
     facts = {"verdict": verdict} | ({"cause": found.text} if found.text else {})
     facts |= {topic: f"{role}: {timings[topic]}" for topic, role in playback.roles.items()}
-    for topic in set(playback.of_type(FIELD_TYPE)).difference(playback.roles):
-        facts[topic] = "magnetometer: not used, since use_magnetometer is off"
+    facts |= unused
     facts |= {name: status[name] for name in SHOWN if name in status}
     for name, record in pipeline.observer.filter.sources.items():
         if record.used or record.rejected:
@@ -98,6 +98,7 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
     facts["heading observed"] = f"{timeline.heading_share:.0%} of the time"
     if pipeline.observer.health.counts["markers used"]:
         facts |= {name: status[name] for name in ("position", "sighting noise")}
+    facts |= {name: text for name, text in status.items() if name.startswith(LEARNT)}
     warnings = [
         text
         for text in bag.notes + warnings_of(pipeline)

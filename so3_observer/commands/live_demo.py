@@ -64,7 +64,9 @@ def run_demo(out: Path, parameters: Mapping[str, Any], scene: SceneSettings) -> 
         listener = _Listener(sensors)
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         values = {"initial_attitude_xyzw": start, "detect_markers": scene.render, **parameters}
-        if not scene.mocap:
+        if sensors.scene.drive:
+            values.setdefault("odometry_topic", "odom")
+        if not scene.has_mocap:
             (folder / "map.yaml").write_text(sensors.scene.map_text())
             values.setdefault("marker_map", str(folder / "map.yaml"))
         if scene.magnetometer:

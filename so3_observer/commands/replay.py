@@ -12,12 +12,14 @@ import numpy as np
 from ..bags.playback import Playback
 from ..bags.reader import Bag
 from ..bags.trajectory import TruthFile
+from ..diagnosis.calibration_report import as_parameters
 from ..errors import InputError
-from ..files import staging
+from ..files import staging, write_text
 from ..geometry.batch import Array
 from ..geometry.so3 import Floats
 from ..health import listed
 from ..messages.records import SECOND
+from ..parameters.parameter_files import format_parameters, read_parameters
 from ..parameters.stage_settings import SPECS
 from ..reports.assessment import why_nothing
 from ..reports.estimate_files import write_estimates
@@ -34,6 +36,7 @@ from .arguments import (
     command_line,
     parameters_of,
     path,
+    require_replaceable,
     shows_progress,
 )
 
@@ -45,6 +48,7 @@ class ReplayOptions:
     detect: bool = False  # from the images, even where lines of sight were recorded
     report: bool = True
     progress: bool = False
+    calibration_file: Path | None = None  # to write
     inputs: tuple[Path | None, ...] = ()  # further files that must not be overwritten
 
 
@@ -57,11 +61,21 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--true-bias", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in rad/s, if known")
     add("--detect", action="store_true", help="use the images, not recorded lines of sight")
     add("--no-report", action="store_true", help="write no report.html")
+    add(
+        "--write-calibration",
+        type=path,
+        metavar="FILE",
+        help="save what the cameras have learnt, with the other parameters, for the next start",
+    )
 
 
 def run(arguments: Namespace) -> None:
     bias, out = arguments.true_bias, arguments.out
+    require_replaceable(
+        arguments.write_calibration, read_parameters, "parameter file", arguments.params
+    )
     options = ReplayOptions(
+        calibration_file=arguments.write_calibration,
         truth_file=arguments.truth,
         true_bias=bias and SPECS["initial_bias"].convert("--true-bias", bias),
         detect=arguments.detect,
@@ -112,6 +126,15 @@ def replay(
                 from ..reports.page import write_report
 
                 write_report(scratch / "report.html", summary, trace, timeline, pipeline)
+    if options.calibration_file:
+        values = as_parameters(pipeline.observer.images.calibrations())
+        comment = (
+            f"What the cameras learnt from {bag_path.resolve().name}, with the given parameters."
+        )
+        write_text(options.calibration_file, format_parameters({**parameters, **values}, comment))
+        summary.facts["calibration file"] = (
+            f"{len(values)} learnt value(s) in {options.calibration_file}"
+        )
     return summary
 
 

@@ -31,7 +31,10 @@ def run(arguments: Namespace) -> None:
     np.savetxt(out / "truth.tum", np.column_stack(rows), "%.7f")
     (out / "true_map.yaml").write_text(scene.map_text())
     following = command_line("replay", out, "--out", "result")
-    if not scene.settings.mocap:
+    if scene.drive:
+        given = ("-p", f"marker_map:={out / 'true_map.yaml'}", "-p", "odometry_topic:=/odom")
+        following = command_line("replay", out, "--out", "result", *given)
+    elif not scene.settings.mocap:
         following = command_line(
             "survey", out, "--size", scene.settings.marker_size, "--out", "map.yaml"
         )

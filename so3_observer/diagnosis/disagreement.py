@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fusion.sources.comparison import MarkerView
+from ..fusion.sources.views import MarkerView
 from ..geometry import batch, so3
 from ..geometry.alignment import wahba
 from ..geometry.batch import Array

@@ -1,4 +1,6 @@
-"""Watches the gyro for faults that leave every number plausible: clipping, degrees, or silence."""
+"""Watches the IMU for faults that leave every number plausible: clipping, units, or silence."""
+
+from collections import deque
 
 from ..geometry import so3
 from ..geometry.so3 import Floats
@@ -7,6 +9,8 @@ from ..health import Health
 LOWEST_RANGE = 2.0  # rad/s; the narrowest common full scale is 125 deg/s
 FASTEST_TURN = 45.0  # rad/s, beyond a 2000 deg/s gyro
 SILENT_TURN = 0.25  # rad; more than a level robot's own acceleration tilts the accelerometer
+FORCE_SCALES = (0.85, 1.15)  # g; no motion keeps smoothed gravity outside them for 5 s
+FORCE_LOOKS = 21  # in that time
 
 
 class GyroMonitor:
@@ -75,4 +79,31 @@ class GyroMonitor:
                 "no_gyro",
                 "imu_topic has no gyro: its rates are all zero while gravity turns. If the gyro "
                 "has a topic of its own, make that imu_topic, and this one acceleration_topic",
+            )
+
+
+class ForceMonitor:
+    """Accelerations average out in the gyro's frame, and leave 1 g. Gross errors are units."""
+
+    def __init__(self, health: Health) -> None:
+        self._health = health
+        self._sizes: deque[float] = deque(maxlen=FORCE_LOOKS)
+
+    def watch_scale(self, size: float, force: Floats | None) -> None:
+        """Take the smoothed force's length in g and the newest sample, four times a second."""
+        sample = so3.norm(force) / so3.GRAVITY if force else size
+        if size < 1.0:  # A wrong gyro shortens the average too, but not each sample.
+            size = max(size, sample)
+        off = 0.2 < size < 6.0 and not FORCE_SCALES[0] < size < FORCE_SCALES[1]
+        sizes = self._sizes
+        if off:
+            sizes.append(sample)
+        else:
+            sizes.clear()
+        if len(sizes) == sizes.maxlen:
+            size = sorted(sizes)[len(sizes) // 2]
+            self._health.warn(
+                "acceleration_scale",
+                f"the accelerometer's scale is wrong: gravity reads {size:.2f} g. Check its range "
+                "in the driver",
             )

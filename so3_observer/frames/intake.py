@@ -1,5 +1,6 @@
 """Takes TF and the pose topics into the transform history, less what is unusable or our own."""
 
+import re
 from typing import Any
 
 from ..errors import TransformError
@@ -15,6 +16,7 @@ from .world import World
 
 ESTIMATE_FRAME = "so3_estimate"
 POSE_FRAME = "tracked_body"
+ODOM_FRAMES = re.compile(r"(.*[/_])?odom(_combined|_frame)?")
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 
 
@@ -26,13 +28,18 @@ def tracked_frame(body: str) -> str:
 class Intake:
     """Each `add_` method returns the links that it has added to, and None for what it refused."""
 
-    def __init__(self, settings: ReferenceSettings, world: World, health: Health) -> None:
+    def __init__(
+        self, settings: ReferenceSettings, world: World, health: Health, has_map: bool
+    ) -> None:
         self._settings, self._world, self._health = settings, world, health
         self._scale = METRES[settings.position_unit]
         self._own_frames = {settings.odom_frame.lstrip("/")}
         if not settings.publish_bias_frame:  # Else that frame tells our messages from others'.
             self._own_frames.add(settings.estimate_frame.lstrip("/"))
         self._own_frames.discard("")
+        self._trusts_map = (
+            has_map and settings.position_source == "auto" and not settings.pose_topic
+        )
         self._topic_link: Link | None = None  # of the robot's pose topic, under its own frame id
         self.stated_variances: Floats = so3.ZERO  # m^2, of the robot's newest position
 
@@ -67,6 +74,8 @@ class Intake:
             return []
         if self._own_frames:
             transforms = [tf for tf in transforms if tf.child.lstrip("/") not in self._own_frames]
+        if self._trusts_map:
+            transforms = [item for item in transforms if not self._is_set_aside(item)]
         if link := self._topic_link:  # TF has the better claim to a frame's place in the tree.
             for item in transforms:
                 if item.child.lstrip("/") == link.child and item.parent.lstrip("/") != link.parent:
@@ -124,6 +133,20 @@ class Intake:
         link = self.add_transform(pose._replace(stamp_ns=stamp_ns, child=body), False, scale)
         self._topic_link = link or self._topic_link
         return link
+
+    def _is_set_aside(self, transform: Transform) -> bool:
+        """REP 105's map to odom is no measurement: its publisher may be fusing our own pose."""
+        child = transform.child.lstrip("/")
+        if not ("odom" in child and transform.parent.lstrip("/") == self._world.frame):
+            return False
+        if aside := bool(ODOM_FRAMES.fullmatch(child)):
+            self._health.warn(
+                "position_set_aside",
+                f"the transform from {self._world.frame!r} to {child!r} is another node's "
+                "estimate, and is set aside for the marker map; position_source:=external would "
+                "use it",
+            )
+        return aside
 
     def _imu_is_placed(self) -> bool:
         world = self._world

@@ -2,12 +2,17 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..errors import TransformError
+from ..fusion.tuning import MARKER_ANGLE_SIGMA, MARKER_SIGMA, MARKER_SIGMA_SHARE
 from ..geometry import so3
 from ..geometry.so3 import Floats
 from ..parameters.stage_settings import ReferenceSettings
 from ..storage.marker_map import Marker, read_marker_map
 from .world import MAX_GAP, World
+
+MIN_SIGMA = 1e-5  # m or rad; an exact marker would have no inverse covariance
 
 
 class Markers:
@@ -20,6 +25,22 @@ class Markers:
             id_: [so3.rotate(world.quat_up_world, corner) for corner in marker.corners()]
             for id_, marker in self.map.items()
         }
+        # Whether the map alone can give the rig's position.
+        self.can_locate = len(self.map) >= 3 or any(self._corners.values())
+        self.sigmas = {  # m and rad, where the map states either
+            id_: (
+                max(MARKER_SIGMA if item.sigma is None else item.sigma, MIN_SIGMA),
+                max(
+                    MARKER_ANGLE_SIGMA if item.angle_sigma is None else item.angle_sigma, MIN_SIGMA
+                ),
+            )
+            for id_, item in self.map.items()
+            if item[3:] != (None, None)
+        }
+        self.default_sigma = MARKER_SIGMA  # m; a map as small as a board was printed, not taped
+        if len(self.map) > 1:
+            extent = float(np.linalg.norm(np.ptp([item.position for item in self.map.values()], 0)))
+            self.default_sigma = min(MARKER_SIGMA, max(MARKER_SIGMA_SHARE * extent, MIN_SIGMA))
         self._version = -1
         self._fixed: dict[int, Floats] = {}
 
@@ -73,10 +94,10 @@ class Markers:
 
     def any_placed(self) -> bool:
         """Return whether any marker has a position in the world."""
+        if self.map or self._fixed:
+            return True
         frames = map(self._world.marker_frame, self.known())
-        return bool(self.map) or any(
-            self._world.history.chain(self._world.frame, frame) for frame in frames
-        )
+        return any(self._world.history.chain(self._world.frame, frame) for frame in frames)
 
     def _refresh(self) -> None:
         if self._version != self._world.history.version:

@@ -15,6 +15,7 @@ class Mounting:
     def __init__(self, settings: ObserverSettings, positions: Positions, health: Health) -> None:
         self._settings, self._positions, self._health = settings, positions, health
         self._fixed: dict[tuple[str, str], Pose] = {}
+        self.unplaced: set[str] = set()  # the cameras whose lever arm nothing gives
         self._version = -1
         self._cameras: list[str] = []
         self._first_ns: int | None = None  # the stamp of the first image
@@ -35,7 +36,7 @@ class Mounting:
             linked, moves = self._from_tf(imu, camera, stamp_ns)
         except TransformError as error:
             reason = str(error)
-        quat, position = self._given(camera, linked is not None)
+        quat, position = self._given(camera, in_tf := linked is not None)
         if not (quat or linked):
             if not self._is_starting(stamp_ns):
                 self._health.warn(
@@ -50,6 +51,8 @@ class Mounting:
                 so3.subtract(settings.lever_arm, settings.imu_lever_arm or settings.lever_arm),
                 quat,
             )
+        if not (position or in_tf or self._settings.imu_lever_arm):
+            self.unplaced.add(camera)
         pose = (position or linked[0], so3.normalize(quat or linked[1]))
         if not moves:
             self._fixed[imu, camera] = pose

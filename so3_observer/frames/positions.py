@@ -21,8 +21,8 @@ class Positions:
     def __init__(self, settings: ReferenceSettings, health: Health) -> None:
         self.world = world = World(settings)
         self.history = world.history
-        self.intake = Intake(settings, world, health)
         self.markers = Markers(settings, world)
+        self.intake = Intake(settings, world, health, self.markers.can_locate)
         self.cameras = Cameras(settings, world, self.intake)
         self.needs_attitude = False  # whether a lever arm hangs on a body with no attitude
         self._settings, self._health = settings, health
@@ -73,16 +73,6 @@ class Positions:
         if state != self._imu_link[0]:
             self._imu_link = (state, self._mount(*self._imu_mount())[0])
         return self._imu_link[1]
-
-    def corrected_odom(self) -> str:
-        """Return the odometry frame, if the position is odometry that another node corrects.
-
-        That is REP 105's map to odom. Its publisher may well be fusing our own pose.
-        """
-        _, links = self.history.chain(self.world.frame, self.world.imu_frame) or ([], [])
-        moving = [link for link in links if not link.static]
-        corrected = len(moving) > 1 and "odom" in moving[-1].child and not self._topic_link()
-        return moving[-1].child if corrected else ""
 
     def has_attitude(self, frame: str) -> bool:
         over_world, over_frame = self.history.chain(self.world.frame, frame) or ([], [])

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from ..geometry.so3 import Floats
-from .core import Filter
-from .sources.comparison import Image, MarkerView
+from .core import Filter, as_vector
+from .sources.views import MarkerFrame, MarkerView
 
 
 class Sighting(NamedTuple):
@@ -20,5 +20,9 @@ class AttitudeFilter(Filter):
 
     def update_sightings(self, time: float, sightings: list[Sighting]) -> list[Sighting]:
         """Take the markers of one image, no newer than the gyro; return those that were used."""
-        used = self.update_image(Image(time, [MarkerView(*sighting) for sighting in sightings]))
+        views = [
+            MarkerView(id_, as_vector(time, reference), as_vector(time, measured))
+            for id_, reference, measured in sightings
+        ]
+        used = self.update_image(MarkerFrame(time, views))
         return [Sighting(*view[:3]) for view in used]

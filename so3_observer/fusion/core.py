@@ -1,10 +1,12 @@
-"""What the attitude filter and the inertial filter share: the lock, the sources and the history.
+"""What the attitude filter and the inertial filter share: the state, the lock and the sources.
 
-They differ only in their state, and `estimate_position` changes from one to the other on the run.
+They differ only in the blocks of the state, and `estimate_position` changes those on the run.
 """
 
 from collections import Counter
-from math import inf, isfinite, radians
+from math import inf, isfinite
+from operator import methodcaller
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,34 +16,43 @@ from ..geometry.batch import Array
 from ..geometry.so3 import Floats, Quaternion, Vector
 from ..paper.law import Observer
 from ..parameters.filter_settings import FilterSettings
-from .evidence import ATTITUDE, BIAS, HEADING, POSITION, USED, SourceRecord
-from .gains import RICCATI, ConstantGain, Gain
 from .gravity_fusion import GravityFusion
-from .inertial_state import InertialState
-from .lock import MARKER_TIMEOUT, MAX_TRUSTED_HEADING_SIGMA, Event, Lock, State
+from .lock import recovery
+from .lock.lock import Event, Lock
 from .marker_fusion import MarkerFusion
-from .sources.comparison import Image, MarkerView
-from .sources.gravity import MAX_RAW_STEP
-from .sources.gravity_smoothing import STEP
-from .sources.magnetometer import LASTING_SIGMA, MagnetometerSource
-from .sources.marker_gate import SightingGate
-from .sources.position import MAX_LINEAR_POSITION_SIGMA, Fix, PositionSource
-from .state import UNKNOWN_ANGLE, AttitudeState
-from .strapdown import HISTORY, Strapdown
+from .measurement import Source, SourceRecord
+from .sources.camera import SightingNoise
+from .sources.magnetometer import MagnetometerSource
+from .sources.odometry import OdometrySource
+from .sources.position import Fix, PositionSource
+from .sources.views import MarkerFrame, MarkerView
+from .state import State
+from .strapdown import Strapdown
+from .tuning import (
+    DISTURBING_GAP_SIGMA,
+    HISTORY,
+    LARGE_ANGLE,
+    MAX_REFERENCE_STEP,
+    STEP,
+    TIMEOUT,
+    UNKNOWN_ANGLE,
+)
+from .update import update
 
-DISTURBING_GAP_VARIANCE = radians(0.1) ** 2  # the constant gains would take more than this for bias
-MAX_LINEAR_HEADING_SIGMA = radians(30.0)  # a heading less certain must be found afresh
+AnySource = TypeVar("AnySource", bound=Source)
+_DUE = methodcaller("due")
 
 
 class Filter:
     """Times are seconds on one clock. All but the gyro may be late or out of order by up to 4 s.
 
     Attributes to read:
+        state: the blocks and their covariance, at the time of the newest measurement.
         lock: how far the estimate is trusted, and why.
         sources: a `SourceRecord` for each source that has given anything, by name.
         events: counts of what the gates and the recoveries did.
-        estimates_position: whether the state is the inertial one.
         attitude_covariance: 3 x 3 by rows in rad^2, about the world's axes; at most 0.1 s old.
+        pose_covariance: 9 x 9 of the attitude, position and velocity; None with no position.
     """
 
     def __init__(
@@ -50,21 +61,21 @@ class Filter:
         quat_xyzw: Floats | None = None,
         bias: Floats = so3.ZERO,
     ) -> None:
-        settings = settings or FilterSettings()
         bias = Observer(0.0, 0.0, bias=bias).bias
         self.events: Counter[str] = Counter()
         self.lock = Lock(self.events)
-        self.sources: dict[str, SourceRecord] = {}
-        self._markers = MarkerFusion(settings, self.lock, self.sources)
-        self._gravity = GravityFusion(bias, self.lock, self.sources, self.events)
-        self._magnetometer: MagnetometerSource | None = None
-        self._positions = PositionSource(SourceRecord("m"))
-        self._strapdown = Strapdown(settings, bias, -inf, so3.ZERO, so3.IDENTITY)
-        covariance = np.diag([UNKNOWN_ANGLE] * 3 + [settings.initial_bias_sigma**2] * 3)
-        self._state = AttitudeState(self._strapdown, so3.IDENTITY, covariance)
-        self.estimates_position = False
+        self.state = State(
+            Strapdown(settings or FilterSettings(), bias, -inf, so3.ZERO, so3.IDENTITY)
+        )
+        self._gravity = GravityFusion(self.state, self.lock, self.events)
+        self.sources: dict[str, SourceRecord] = {
+            "rest": self._gravity.rest.record,
+            "gravity": self._gravity.record,
+        }
+        self.markers = MarkerFusion(self.state, self.lock, self._gravity, self.sources)
+        self._sources: dict[type, Source] = {}
         self._step_times = (-inf, -inf)  # of the last step and the one before
-        self._held_time = -inf  # when a marker or a position last held the velocity
+        self._delay = 0.0  # s by which images have lately been late
         self._publish()
         if quat_xyzw is not None:
             self.set_attitude(quat_xyzw)
@@ -72,37 +83,57 @@ class Filter:
     @property
     def settings(self) -> FilterSettings:
         """The settings, which may be replaced at any time."""
-        return self._strapdown.settings
+        return self.state.settings
 
     @settings.setter
     def settings(self, settings: FilterSettings) -> None:
-        self._strapdown.settings = settings
+        self.state.strapdown.settings = settings
+        self.state.retune()
 
     @property
     def time(self) -> float:
         """The time of the newest gyro sample, which is the estimate's."""
-        return self._strapdown.times[-1]
+        return self.state.strapdown.times[-1]
 
     @property
     def quat_xyzw(self) -> Quaternion:
         """The attitude, IMU frame to world."""
-        return so3.multiply(self._state.present_frame, self._strapdown.quats[-1])
+        return so3.multiply(self.state.present.quat_world_gyro, self.state.strapdown.quats[-1])
 
     @property
     def bias(self) -> Floats:
         """The gyro bias in rad/s, IMU frame."""
-        return self._strapdown.bias
+        return self.state.bias.value
 
     @property
     def covariance(self) -> Array:
         """The 6 x 6 covariance of the attitude and the bias."""
-        covariance = self._state.present_covariance[:6, :6].copy()
-        covariance[ATTITUDE, ATTITUDE] = np.reshape(self.attitude_covariance, (3, 3))
+        covariance = self.state.present_joint(self.state.attitude, self.state.bias)
+        covariance[:3, :3] = np.reshape(self.attitude_covariance, (3, 3))
+        return covariance
+
+    @property
+    def motion_covariance(self) -> Array:
+        """18 x 18, of the attitude, bias, position, velocity, accelerometer bias and gravity.
+
+        It is None with no position.
+        """
+        if self.pose_covariance is None:
+            return None
+        state = self.state
+        blocks = (state.bias, state.position, state.velocity, state.force_bias, state.map_tilt)
+        covariance = np.pad(state.present_joint(state.attitude, *blocks), (0, 1))
+        covariance[6:9, 6:9] = self.pose_covariance[3:6, 3:6]
         return covariance
 
     @property
     def bias_variances(self) -> list[float]:
-        return self._state.present_covariance.diagonal()[BIAS].tolist()
+        return self.state.marginal(self.state.bias).diagonal().tolist()
+
+    @property
+    def estimates_position(self) -> bool:
+        """Whether the position is in the state, and not given."""
+        return self.state.position in self.state
 
     @property
     def initialized(self) -> bool:
@@ -112,7 +143,7 @@ class Filter:
     @property
     def heading_known(self) -> bool:
         """Whether markers, the magnetometer or the caller have fixed the heading."""
-        return self.lock.in_world or self.lock.state is State.MAGNETIC
+        return self.lock.heading_known
 
     @property
     def heading_observed(self) -> bool:
@@ -122,98 +153,117 @@ class Filter:
     @property
     def starting(self) -> bool:
         """Whether `fast_start` is still finding the bias."""
-        return self.settings.fast_start and self.lock.state is not State.LOCKED
+        return self.settings.fast_start and not self.lock.settled
 
     @property
-    def gate(self) -> SightingGate:
+    def gate(self) -> SightingNoise:
         """The newest camera's measured noise, and each marker's record."""
-        return self._markers.gate
+        return self.markers.noise
 
     @property
     def gravity_source(self) -> str:
         """One of "compensated", "plain", "inertial" and "none"."""
-        return self._gravity.source.kind
+        return self._gravity.kind
 
     @property
     def gravity_term(self) -> tuple[Floats, float] | None:
         """Gravity's reference and weight at the last correction."""
-        return self._gravity.source.term
+        return self._gravity.term
+
+    @property
+    def lack(self) -> str:
+        """What the markers lacked for a start, when one was last tried."""
+        return self.markers.no_start
+
+    @property
+    def gyro_excess(self) -> float:
+        """How many times the gyro's noise is above its settings, as the markers show it."""
+        return self.state.strapdown.gyro_noise_factor**0.5
+
+    @property
+    def gravity_size(self) -> float:
+        """The length of the smoothed specific force, in g."""
+        return self._gravity.size
+
+    @property
+    def position_noise(self) -> float:
+        """The noise of the given positions on each axis in m, as the accelerometer shows it."""
+        return self._gravity.smoother.position_noise
+
+    def source(self, kind: type[AnySource]) -> AnySource:
+        """Return the source of that class, which joins the filter on first use."""
+        if kind not in self._sources:
+            self._sources[kind] = source = kind(self.state)
+            self.sources[source.name] = source.record
+        return self._sources[kind]  # type: ignore[return-value]
+
+    def joined(self, kind: type[AnySource]) -> AnySource | None:
+        """Return the source of that class, if it has been used."""
+        return self._sources.get(kind)  # type: ignore[return-value]
 
     def set_attitude(self, quat_xyzw: Floats) -> None:
         """Take an attitude as a guess, which the directions may overrule at once."""
         quat = Observer(0.0, 0.0, quat_xyzw).quat_xyzw
-        self._state.advance(self.time)
-        self._state.turn(so3.multiply(quat, so3.inverse(self.quat_xyzw)))
+        self._advance(self.time)
+        self.state.refresh()
+        self.state.turn(so3.multiply(quat, so3.inverse(self.quat_xyzw)))
         self._doubt(Event.GUESSED)
 
     def doubt(self) -> None:
         """Declare that the gyro has missed some motion, so that the next directions rule."""
         self._doubt(Event.MOTION_MISSED)
 
+    def forget_positions(self) -> None:
+        """Declare that the given positions were wrong, so that the markers start afresh."""
+        if positions := self.joined(PositionSource):
+            positions.forget_times()
+        self.markers.forget_what_was_learnt()
+        self.state.advance(self.time)
+        recovery.give_up(self.state, self.lock, Event.MISPLACED)
+        self._publish()
+
+    def guess_pose(self, turn: float, position: Floats, variances: Floats) -> None:
+        """Turn about the vertical and move the IMU to `position`; markers may overrule that.
+
+        The `variances` are those of x, y, z and the heading.
+        """
+        self._advance(self.time)
+        recovery.start_from_pose(self.state, self.lock, turn, position, variances)
+        self.markers.is_ambiguous = True
+        self._publish()
+
     def quat_at(self, time: float) -> Quaternion:
         """Return the attitude at a recent time, carried back from the present by the gyro."""
-        return so3.multiply(self._state.present_frame, self._strapdown.quat_at(time))
+        return so3.multiply(self.state.present.quat_world_gyro, self.state.strapdown.quat_at(time))
 
     def raw_means(self, start: float, end: float) -> tuple[Floats | None, Floats | None]:
         """Return the gyro's mean reading over a whole recent span, and the force at its end."""
-        strapdown = self._strapdown
-        covered = strapdown.times[0] <= start < end < start + 1.0
+        strapdown = self.state.strapdown
+        covered = strapdown.times[0] <= start < end < start + TIMEOUT
         return strapdown.measured_rate(start, end) if covered else None, strapdown.force_at(end)
 
     def plain_gravity(self, time: float) -> Vector | None:
         """Return down in the IMU's frame at a recent time, by the gyro and accelerometer alone."""
-        return self._gravity.source.plain_at(self._state, time)
-
-    @property
-    def lack(self) -> str:
-        """What the markers lacked for a start, when one was last tried."""
-        return self._markers.lack
-
-    @property
-    def gyro_excess(self) -> float:
-        """How many times the gyro's noise is above its settings, as the markers show it."""
-        return self._strapdown.gyro_noise_factor**0.5
-
-    @property
-    def gravity_size(self) -> float:
-        """The length of the smoothed specific force, in g."""
-        return self._gravity.source.size
-
-    @property
-    def position_noise(self) -> float:
-        """The noise of the given positions on each axis in m, as the accelerometer shows it."""
-        return self._gravity.source.smoother.position_noise
+        return self._gravity.plain_at(time)
 
     def motion(self) -> tuple[Vector, Vector] | None:
-        """Return the IMU's position and velocity in the world, while the position is of use."""
-        state = self._state
-        return state.motion_now() if isinstance(state, InertialState) and self._located else None
+        """Return the IMU's position and velocity in the world, up to `max_position_sigma`."""
+        return self.state.motion_now() if self._located else None
 
     def estimate_position(self, inertial: bool) -> None:
         """Change the state, keeping the attitude and the bias. Recent fixes give the position."""
-        old, self.estimates_position = self._state, inertial
-        if isinstance(old, InertialState) and not inertial:
-            self._state = AttitudeState(
-                self._strapdown, so3.IDENTITY, old.covariance[:6, :6].copy()
-            )
-            self._state.stand_where(old)
-            self._strapdown.gyro_noise_factor = 1.0  # Only the inertial filter measures it.
-        elif inertial and not isinstance(old, InertialState):
-            self._state = InertialState(old)
-            for fix in reversed(self._positions.recent):
-                self._apply_fix(fix)
+        self.state.estimate_position(inertial)
+        self._advance(self.state.time)
         self._publish()
 
     def update_gyro(self, time: float, gyro: Floats, force: Floats | None = None) -> None:
         """Advance to `time` with a rate in rad/s and a specific force in m/s^2, IMU frame."""
-        strapdown = self._strapdown
-        if not isfinite(time + gyro[0] + gyro[1] + gyro[2]):
-            raise _not_finite(time)
+        strapdown = self.state.strapdown
+        gyro, force = as_vector(time, gyro), None if force is None else as_vector(time, force)
         if not 0.0 <= time - strapdown.times[-1] <= HISTORY:
             self.begin(time, gyro)
             return
-        gap_variance = strapdown.append(time, gyro, force)
-        if gap_variance > DISTURBING_GAP_VARIANCE:
+        if strapdown.append(time, gyro, force) > DISTURBING_GAP_SIGMA**2:
             self.lock.handle(Event.GAP_BRIDGED)
             self._publish()
         if time - self._step_times[0] >= STEP:
@@ -221,166 +271,146 @@ class Filter:
 
     def begin(self, time: float, gyro: Floats) -> None:
         """Start the history afresh, as after a jump in time; the turn in between is unknown."""
-        old, inertial = self._state, self.estimates_position
-        old.advance(self.time)
-        self.estimate_position(False)
-        self._strapdown = Strapdown(self.settings, self.bias, time, gyro, self.quat_xyzw)
-        self._state = AttitudeState(self._strapdown, so3.IDENTITY, self._state.covariance)
-        self._step_times, self._held_time = (time, time), -inf
-        self._positions.recent.clear()
-        self._markers.forget_times()
-        if old.time > -inf:
-            self.doubt()
-        self.estimate_position(inertial)
+        state, gyro = self.state, as_vector(time, gyro)
+        self._advance(self.time)
+        was_running = state.time > -inf
+        state.begin(Strapdown(self.settings, self.bias, time, gyro, self.quat_xyzw))
+        self._step_times, self._delay, self.lock.marker_time = (time, time), 0.0, -inf
+        self.markers.forget_times()
+        for source in self._sources.values():
+            source.forget_times()
+        if was_running:
+            self._doubt(Event.MOTION_MISSED)
+        self._publish()
 
     def update_gravity(self, time: float, down_imu: Floats) -> None:
         """Take minus the specific force over g, IMU frame."""
-        if not isfinite(time + down_imu[0] + down_imu[1] + down_imu[2]):
-            raise _not_finite(time)
-        state, gravity = self._state, self._gravity.source
+        down_imu = as_vector(time, down_imu)
         if not self.lock.has_attitude and 0.5 < so3.norm(down_imu) < 1.5:
-            state.advance(self.time)
+            self.state.advance(self.time)
             turn = so3.between(so3.rotate(self.quat_xyzw, down_imu), so3.DOWN)
-            self._gravity.level(state, turn, Event.LEVELLED)
+            recovery.level(self.state, self.lock, turn, Event.LEVELLED)
             self._publish()
-        if self._strapdown.settings.smooth_gravity:
-            gravity.smoother.add_sample(time, down_imu)
-        elif self.initialized and any(down_imu) and abs(self.time - time) < MAX_RAW_STEP:
-            state.advance(min(time, self.time))
-            if (dt := gravity.raw(state, time, down_imu)) > 0.0:
-                self._gravity.correct(state, dt, self._gain())
-                self._publish()
+        if self.state.strapdown.settings.smooth_gravity:
+            self._gravity.smoother.add_sample(time, down_imu)
+        elif self.initialized and any(down_imu) and abs(self.time - time) < MAX_REFERENCE_STEP:
+            self._gravity.use_sample(time, down_imu)
+            self._publish()
 
     def update_gravity_reference(self, time: float, reference_world: Floats) -> None:
         """Take (0, 0, -1) less the IMU's acceleration over g, world frame."""
-        if not isfinite(time + sum(reference_world)):
-            raise _not_finite(time)
-        self._gravity.source.smoother.add_reference(time, reference_world)
+        self._gravity.smoother.add_reference(time, as_vector(time, reference_world))
 
     def update_magnetometer(self, time: float, field_imu: Floats) -> None:
         """Take the magnetic field in any unit, IMU frame."""
-        if not isfinite(time + sum(field_imu)):
-            raise _not_finite(time)
-        if self._magnetometer is None:
-            self.sources["magnetometer"] = record = SourceRecord("rad")
-            self._magnetometer = MagnetometerSource(record, self.settings.magnetic_declination)
-        self._magnetometer.add(time, field_imu)
+        self.source(MagnetometerSource).add(time, as_vector(time, field_imu))
 
     def update_position(self, time: float, position: Floats, variances: Floats) -> None:
         """Take the IMU's position in the world in m, with its variance on each axis."""
-        if not (isfinite(time + sum(position) + sum(variances)) and min(variances) >= 0.0):
-            raise _not_finite(time)
-        fix = Fix(time, position, variances)
-        if not self._positions.add(fix):
-            return
-        self.sources["position"] = record = self._positions.record
-        if self.estimates_position:
-            self._apply_fix(fix)
+        fix = Fix(time, as_vector(time, position), as_vector(time, variances))
+        if min(fix.variances) < 0.0:
+            raise InputError(f"a position at time {time} has a negative variance")
+        self.source(PositionSource).add(fix)
+        if self.estimates_position and not self.markers.cameras:  # No image is to be waited for.
+            self._advance(min(time, self.time))
             self._publish()
-        else:  # It is in the reference directions.
-            record.note(time, USED)
 
-    def update_image(self, image: Image) -> list[MarkerView]:
+    def update_image(self, image: MarkerFrame) -> list[MarkerView]:
         """Take the markers of one image, no newer than the gyro; return those that were used."""
-        if not (image.views and -inf < self._strapdown.times[0] <= image.time):
+        state, views = self.state, image.views
+        if not isfinite(image.time + sum([sum(view.point) + sum(view.ray) for view in views])):
+            raise InputError(f"a sample at time {image.time} is not finite")
+        if not (views and -inf < state.strapdown.times[0] <= image.time):
             return []
-        fixes, was_locked = self._positions.recent, self.lock.state is State.LOCKED
-        fix = fixes[-1] if fixes and abs(fixes[-1].time - image.time) < MARKER_TIMEOUT else None
-        used = self._markers.update(self._state, image, self._gravity.source, self._gain, fix)
-        if used:
-            self._held_time = max(self._held_time, image.time)
-        if was_locked and self.lock.state is State.LOCKED and not self.estimates_position:
-            self._state.refresh_attitude()  # The covariance is steady, and waits for the next step.
+        time = self.time
+        if self.settings.compensate_delay:
+            offset = self.markers.camera(image).calibration.time_offset
+            time = min(image.time, time) + state.value(offset)[0]
+        self._delay = max(self._delay, self.time - time)
+        self._advance(min(time, self.time))
+        fix = (positions := self.joined(PositionSource)) and positions.newest
+        used = self.markers.use(
+            image, time, fix if fix and abs(fix.time - time) < TIMEOUT else None
+        )
+        if self.lock.settled and not self.estimates_position:
+            state.refresh_attitude()  # The covariance is steady, and waits for the next step.
         else:
             self._publish()
         return used
 
-    def _gain(self) -> Gain:
-        settings = self._strapdown.settings
-        if settings.gain_mode == "riccati" or self.starting or self.estimates_position:
-            return RICCATI
-        return ConstantGain(settings.k_r, settings.k_gamma)
-
     def _doubt(self, event: Event) -> None:
-        state = self._state
-        self.lock.handle(event)
         self._gravity.forget()
-        state.advance(self.time)
-        state.forget(ATTITUDE, (UNKNOWN_ANGLE / 4, UNKNOWN_ANGLE / 4, UNKNOWN_ANGLE))
-        if isinstance(state, InertialState):
-            state.lose_position()
+        self.state.advance(self.time)
+        recovery.doubt(self.state, self.lock, event)
         self._publish()
+
+    def _advance(self, time: float) -> None:
+        """Move the state to `time`, and on the way apply what the sources have, in order."""
+        state, acceleration = self.state, self._gravity.zero_acceleration
+        while True:
+            source: Any = min([acceleration, *self._sources.values()], key=_DUE)
+            if not (due := source.due()) <= time:
+                break
+            state.advance(due)
+            for index, measurement in enumerate(source.measure(state, self.lock)):
+                update(state, measurement, None if index else source.record)
+        state.advance(time)
 
     def _step(self) -> None:
         """Ten times a second: correct with the sources that are averaged, and publish."""
-        state, now, (last, before_last) = self._state, self.time, self._step_times
-        self._step_times = (now, last)
-        # The state stays a little behind, so that most images find it at or before their time.
-        state.advance(before_last)
-        self._strapdown.forget()
-        state.follow_vertical(now - last)
-        if not self._markers.used:
-            state.doubt_moving_bias(now - last)
-        elif self._gain() is RICCATI:
-            state.doubt_running_bias()
+        state, now, (last, before_last) = self.state, self.time, self._step_times
+        self._step_times, dt = (now, last), now - last
+        # The state stays behind, so that images find it at or before their time however late.
+        self._advance(min(before_last, now - self._delay - STEP))
+        self._delay *= 1.0 - min(dt / HISTORY, 1.0) * STEP
+        state.strapdown.forget()
+        state.follow_vertical(dt)
+        wheels, fixes = self.joined(OdometrySource), self.joined(PositionSource)
+        since = now - self._delay - TIMEOUT
+        self.markers.step(dt)
         if self.settings.smooth_gravity:
-            self._step_gravity(now - last)
-        if self._magnetometer and self._gravity.source.gate.level:
-            self._magnetometer.fuse(state, self.lock, bool(self._markers.used))
-        if isinstance(state, InertialState):
-            state.placed &= (
-                state.covariance[POSITION, POSITION].trace() < MAX_LINEAR_POSITION_SIGMA**2
-            )
-        if state.covariance[HEADING, HEADING] > MAX_LINEAR_HEADING_SIGMA**2:
-            self.lock.handle(Event.DRIFTED)
+            # The reference has a horizontal part, which needs the heading.
+            compensate = self.settings.compensate_acceleration and not self.estimates_position
+            compensate &= self.attitude_covariance[8] < LARGE_ANGLE**2
+            by_wheels = bool(wheels and wheels.record.last_used > since)
+            held = max(self.lock.marker_time, fixes.record.last_used if fixes else -inf) > since
+            self._gravity.step(dt, compensate, by_wheels or (held and state.placed), by_wheels)
+        recovery.review(state, self.lock)
         self._publish()
 
-    def _step_gravity(self, dt: float) -> None:
-        # The reference has a horizontal part, which needs the heading.
-        compensate = (
-            self.settings.compensate_acceleration
-            and not self.estimates_position
-            and self.attitude_covariance[8] < MAX_TRUSTED_HEADING_SIGMA**2
-        )
-        held = self._located and self.time - self._held_time < MARKER_TIMEOUT
-        self._gravity.step(self._state, dt, self._gain(), compensate, held)
-
-    def _apply_fix(self, fix: Fix) -> None:
-        if isinstance(state := self._state, InertialState) and self._positions.fuse(
-            state, fix, self.heading_known
-        ):
-            self._held_time = max(self._held_time, fix.time)
-
     def _publish(self) -> None:
-        """Carry the state to the present, and add to its covariance the errors that persist."""
-        state = self._state
+        """Carry the state to the present, and add the errors that it has no block for."""
+        state = self.state
         state.refresh()
-        covariance = state.present_covariance
-        lasting = self._markers.lasting_variance
-        if not self._markers.used:  # The accelerometer's bias passes for tilt.
-            lasting = (self.settings.acceleration_bias_sigma / so3.GRAVITY) ** 2
-        x, y, z = covariance[ATTITUDE, ATTITUDE].tolist()
-        x[0], y[1], z[2] = x[0] + lasting, y[1] + lasting, z[2] + lasting
+        covariance, (heading, place) = state.present_covariance, self.markers.ambiguity
+        x, y, z = covariance[:3, :3].tolist()
+        if not self.estimates_position:
+            correlated = self.markers.noise.correlated_variance
+            x[0], y[1], z[2] = x[0] + correlated, y[1] + correlated, z[2] + correlated
+        z[2] += heading
         if not self.heading_known:
             x[2] = y[2] = 0.0
             z = [0.0, 0.0, UNKNOWN_ANGLE]
-        elif self._magnetometer and not (self.heading_observed or self._magnetometer.learnt_for):
-            z[2] += LASTING_SIGMA**2
-        mirror = self._markers.mirror
-        z[2] += mirror.heading_variance
+        elif field := self.joined(MagnetometerSource):
+            z[2] += field.heading_variance(self.lock, self.time)
         self.attitude_covariance: list[float] = x + y + z
+        self.pose_covariance: Array = covariance if state.placed else None
         self._located = False
-        self.motion_covariance: Array = None  # of attitude, bias, position and velocity
-        if isinstance(state, InertialState) and state.placed:
-            if mirror.position_variance:
-                covariance = covariance.copy()
-                covariance[POSITION, POSITION] += (
-                    np.diag((0.5, 0.5, 0.0)) * mirror.position_variance
-                )
-            self.motion_covariance = covariance
-            sigma_limit = self.settings.max_position_sigma
-            self._located = covariance[POSITION, POSITION].trace() < sigma_limit**2
+        if state.placed:
+            covariance[3, 3] += 0.5 * place
+            covariance[4, 4] += 0.5 * place
+            self.position_variances: list[float] = covariance.diagonal()[3:6].tolist()
+            self._located = sum(self.position_variances) < self.settings.max_position_sigma**2
 
 
-def _not_finite(time: float) -> InputError:
-    return InputError(f"a sample at time {time} is not finite")
+def as_vector(time: float, values: Floats) -> Vector:
+    """Return any sequence of three finite numbers as plain floats, or raise InputError."""
+    try:
+        x, y, z = values
+        if isfinite(time + x + y + z):
+            return float(x), float(y), float(z)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"a sample at time {time} needs three numbers, not {values!r:.60}"
+        ) from None
+    raise InputError(f"a sample at time {time} is not finite")

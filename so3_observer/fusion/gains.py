@@ -1,28 +1,30 @@
-"""The two gains. Either is a matrix L that estimates the state's error as L times a gradient."""
+"""The two gains. Either is a matrix L that estimates the state's error as L H^T N^-1 r."""
 
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from ..geometry import so3
 from ..geometry.batch import Array
 from ..paper.law import implicit_step
-from .evidence import ATTITUDE, BIAS, Evidence
+from .state import State
+
+if TYPE_CHECKING:
+    from .update import Innovation
 
 
 class Gain(Protocol):
-    def matrix(self, evidence: Evidence, observation: Array, covariance: Array) -> Array:
-        """Return L. `observation` leads from the state's error to the part that is measured."""
+    def matrix(self, state: State, innovation: "Innovation", information: Array) -> Array:
+        """Return L, given H^T N^-1 H."""
 
 
 class RiccatiGain:
-    """The gain of least variance: L = P H^T (I + information H P H^T)^-1."""
+    """The gain of least variance: L = P T^T (I + information T P T^T)^-1."""
 
-    def matrix(self, evidence: Evidence, observation: Array, covariance: Array) -> Array:
-        cross = covariance.dot(observation.T)
-        innovation = evidence.information.dot(observation.dot(cross))
-        innovation.ravel()[:: len(innovation) + 1] += 1.0
-        return cross.dot(np.linalg.inv(innovation))
+    def matrix(self, state: State, innovation: "Innovation", information: Array) -> Array:
+        damping = information.dot(innovation.uncertainty)
+        damping.ravel()[:: len(damping) + 1] += 1.0
+        return innovation.cross.dot(np.linalg.inv(damping))
 
 
 class ConstantGain:
@@ -31,25 +33,31 @@ class ConstantGain:
     def __init__(self, k_r: float, k_gamma: float) -> None:
         self._k_r, self._k_gamma = k_r, k_gamma
 
-    def matrix(self, evidence: Evidence, observation: Array, covariance: Array) -> Array:
-        scale = evidence.law_scale
-        (xx, xy, xz), (_, yy, yz), (_, _, zz) = evidence.information.tolist()
+    def matrix(self, state: State, innovation: "Innovation", information: Array) -> Array:
+        measurement = innovation.measurement
+        scale, bias = measurement.law_scale, state.bias.span
+        (xx, xy, xz), (_, yy, yz), (_, _, zz) = information[:3, :3].tolist()
         slope = (scale * xx, scale * xy, scale * xz, scale * yy, scale * yz, scale * zz)
         (xx, xy, xz, yy, yz, zz), attitude_gain, bias_gain = implicit_step(
-            slope, self._k_r, self._k_gamma, evidence.interval
+            slope, self._k_r, self._k_gamma, measurement.interval
         )
-        # Before the damping: a turn about the world's axes, and a move of the bias in the IMU's.
-        turn, move = attitude_gain * scale, -bias_gain * scale
-        x, y, z = so3.matrix(so3.inverse(evidence.moment.quat_xyzw))
-        to_turn = (turn, 0.0, 0.0, 0.0, turn, 0.0, 0.0, 0.0, turn)
-        to_bias = [move * value for value in x + y + z]
-        damping = (xx, xy, xz, xy, yy, yz, xz, yz, zz)
-        rows = np.array((*to_turn, *to_bias, *damping)).reshape(9, 3)
-        gain = rows[:6].dot(rows[6:])
+        damping = np.array(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)))
+        to_imu = np.array(so3.matrix(so3.inverse(measurement.moment.quat_xyzw)))
+        gain = np.zeros(innovation.cross.shape)
+        gain[bias, :3] = to_bias = (-bias_gain * scale) * to_imu.dot(damping)
         # A bias that was wrong then has turned the estimate since.
-        if evidence.moment.turn_variance:
-            gain[ATTITUDE] -= observation[:, BIAS].dot(gain[BIAS])
+        since = innovation.observation[:3, bias].dot(to_bias)
+        gain[:3, :3] = (attitude_gain * scale) * damping - since
         return gain
 
 
 RICCATI = RiccatiGain()
+
+
+def choose_gain(state: State, settled: bool) -> Gain:
+    """The paper's law knows only the attitude and the bias; `fast_start` finds those first."""
+    settings = state.settings
+    starting = settings.fast_start and not settled
+    if settings.gain_mode == "riccati" or starting or state.position in state:
+        return RICCATI
+    return ConstantGain(settings.k_r, settings.k_gamma)

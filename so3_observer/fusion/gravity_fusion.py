@@ -1,96 +1,157 @@
 """What becomes of the accelerometer: it corrects the tilt, is left out, or levels the estimate."""
 
 from collections import Counter
+from math import inf
 
 from ..geometry import so3
-from ..geometry.so3 import Floats, Quaternion
-from .evidence import ATTITUDE, BIAS, SourceRecord
-from .gains import RICCATI, Gain
-from .inertial_state import InertialState
-from .lock import Event, Lock
-from .marker_fusion import RESTART_BIAS_VARIANCE
-from .sources import gravity_gate
-from .sources.acceleration import ModestAcceleration
-from .sources.gravity import GravitySource
-from .sources.gravity_smoothing import Smoothed
-from .sources.rest import RestSource
-from .state import ROUGH_VARIANCE, UNKNOWN_ANGLE, AttitudeState
+from ..geometry.alignment import Pair
+from ..geometry.so3 import Floats, Vector
+from .gains import RICCATI, Gain, choose_gain
+from .lock import recovery
+from .lock.gravity_gate import Verdict
+from .lock.lock import Event, Lock
+from .measurement import SourceRecord
+from .sources.gravity import gravity_measurement
+from .sources.gravity_smoothing import GravitySmoother, Smoothed
+from .sources.pseudo_measurements import ZeroAcceleration, ZeroVelocity
+from .sources.rest import RestDetector
+from .state import State
+from .strapdown import between, bias_turn
+from .tuning import LARGE_ANGLE, MAX_LENGTH_RATIO, MAX_REFERENCE_STEP
+from .update import update
+
+_EVENTS = {
+    Verdict.OUTLIER: "gravity_outlier",
+    Verdict.OVERRULE: "gravity_outlier",
+    Verdict.ACCELERATION: "acceleration",
+}
 
 
 class GravityFusion:
-    """`source` smooths and judges the samples. A rig at rest also shows the gyro's bias."""
+    """Gravity is a direction, or drives the velocity where that is a state. Rest shows the bias.
 
-    def __init__(
-        self, bias: Floats, lock: Lock, records: dict[str, SourceRecord], events: Counter[str]
-    ) -> None:
-        self._lock, self._events = lock, events
-        self._rest = RestSource(records.setdefault("rest", SourceRecord("rad/s")), bias)
-        self._record = records.setdefault("gravity", SourceRecord("rad"))
-        self._acceleration = ModestAcceleration()
+    Attributes:
+        kind: how it was last used: "compensated", "plain", "inertial" or "none".
+        term: its reference and its weight in the paper's G at the last correction.
+        size: the length of the smoothed specific force, in g.
+    """
+
+    def __init__(self, state: State, lock: Lock, events: Counter[str]) -> None:
+        self._state, self._lock, self._events = state, lock, events
+        self.record = SourceRecord("rad")
+        self.rest = RestDetector(state.bias.value)
         self.forget()
 
     def forget(self) -> None:
         """Start the smoothing afresh, since the gyro frame that it works in has slipped."""
-        self.source = GravitySource(self._record, self._events)
+        self.smoother, self._zero_velocity = GravitySmoother(), ZeroVelocity()
+        self.zero_acceleration = ZeroAcceleration()
+        self.kind, self.size = "none", 1.0
+        self.term: tuple[Floats, float] | None = None
+        self._pair: Smoothed | None = None
+        self._plain: Smoothed | None = None
+        self._raw_time = inf
 
-    def level(self, state: AttitudeState, turn: Quaternion, event: Event) -> None:
-        """Take the tilt from gravity alone; the heading and the position are then unknown."""
-        state.turn(turn)
-        state.forget(ATTITUDE, (ROUGH_VARIANCE, ROUGH_VARIANCE, UNKNOWN_ANGLE))
-        state.widen(BIAS, RESTART_BIAS_VARIANCE * self._lock.trusted)
-        if isinstance(state, InertialState):
-            state.lose_position()
-        self._lock.handle(event)
-        state.refresh()
+    def use_sample(self, time: float, down_imu: Floats) -> None:
+        """Apply one sample as it is, as the paper does."""
+        state, strapdown = self._state, self._state.strapdown
+        dt, self._raw_time = min(time - self._raw_time, MAX_REFERENCE_STEP), time
+        state.advance(min(time, state.now))
+        measured = so3.rotate(strapdown.quat_at(time), so3.unit(down_imu))
+        self._pair = Smoothed(time, so3.DOWN, measured, strapdown.integrals_at(time), measured)
+        if dt > 0.0:
+            self._correct(self._pair, dt, choose_gain(state, self._lock.settled))
 
-    def step(
-        self, state: AttitudeState, dt: float, gain: Gain, compensate: bool, held: bool
-    ) -> None:
+    def step(self, dt: float, compensate: bool, held: bool, by_wheels: bool) -> None:
         """Use what was smoothed over the last `dt` seconds.
 
-        `compensate` takes the rig's acceleration from the given positions. Where markers or
-        positions have `held` the inertial filter's velocity, its prediction has used the samples.
+        `compensate` takes the rig's acceleration from the given positions. Where another source
+        has `held` the velocity, the propagation has used the samples already.
         """
-        source = self.source
-        if not (source.smooth(state, compensate) and source.pair and self._lock.has_attitude):
+        state, lock = self._state, self._lock
+        pair = self._smooth(compensate)
+        if not (pair and lock.has_attitude):
             return
-        observed = self._lock.heading_observed(state.strapdown.times[-1])
-        if not observed and (rest := self._rest.step(state, *source.smoother.newest)):
-            state.correct(rest, RICCATI)
-        if held and isinstance(state, InertialState):
-            source.judge(state, source.pair)
-            source.note_inertial_use(state, source.pair)
-            state.correct(self._acceleration.evidence(state, *source.smoother.newest), RICCATI)
-        elif self._admit(state, source.pair, observed):
+        observed = lock.heading_observed(state.now)
+        if not (observed or by_wheels) and (rest := self.rest.step(state, *self.smoother.newest)):
+            update(state, rest)
+        frame = state.frame_at(pair.integrals)
+        measured = so3.rotate(frame, pair.measured)
+        verdict = lock.gravity.judge(
+            pair.reference, measured, pair.early and so3.rotate(frame, pair.early)
+        )
+        if held and not (verdict is Verdict.OVERRULE and by_wheels and not observed):
+            self._note(Verdict.ADMIT, "inertial")
+            if not (by_wheels or lock.settled):
+                self.zero_acceleration.add(*self.smoother.newest)
+        elif verdict is Verdict.OVERRULE and not observed and state.settings.reinitialize:
+            recovery.level(state, lock, so3.between(measured, pair.reference), Event.OVERRULED)
+        elif (
+            verdict is Verdict.ADMIT
+            or (verdict is Verdict.OVERRULE and not observed)
+            or not state.settings.reject_outliers
+        ):
             # The paper's law needs a second direction; without one this is a Riccati tilt filter.
-            self.correct(state, dt, gain if observed else RICCATI)
-
-    def correct(self, state: AttitudeState, dt: float, gain: Gain) -> None:
-        """Correct with the source's newest pair, which stands for `dt` seconds."""
-        source, pair = self.source, self.source.pair
-        if pair is None:
-            return
-        if isinstance(state, InertialState):
-            source.note_inertial_use(state, pair)
-            state.correct(source.modest_speed(state, dt), RICCATI)
+            self._correct(pair, dt, choose_gain(state, lock.settled) if observed else RICCATI)
         else:
-            moves = "tilt" if gain is RICCATI and not self._lock.trusted else "all"
-            state.correct(source.direction(state, state.strapdown.settings, pair, dt, moves), gain)
+            self._note(verdict, "none")
+            if verdict in _EVENTS:
+                self._events[_EVENTS[verdict]] += 1
+            if verdict is Verdict.ACCELERATION:
+                state.forget_velocity()  # It is no modest speed that a steady push leads to.
 
-    def _admit(self, state: AttitudeState, pair: Smoothed, heading_observed: bool) -> bool:
-        """Gate gravity; if it keeps contradicting the estimate and no marker objects, level."""
-        source, settings = self.source, state.strapdown.settings
-        verdict = source.judge(state, pair)
-        if verdict == gravity_gate.OVERRULE and not heading_observed:
-            if not settings.reinitialize:
-                return True
-            measured = so3.rotate(state.frame_at(pair.integrals), pair.measured)
-            self.level(state, so3.between(measured, pair.reference), Event.OVERRULED)
-            source.gate = gravity_gate.GravityGate()
-            return False
-        if verdict == gravity_gate.ADMIT or not settings.reject_outliers:
-            return True
-        source.reject(state.strapdown.times[-1], verdict)
-        if verdict == gravity_gate.ACCELERATION and isinstance(state, InertialState):
-            state.forget_velocity()  # It is no modest speed that a steady push leads to.
-        return False
+    def in_world(self) -> Pair | None:
+        """Return the newest pair as unit vectors, the measured one turned by the estimate."""
+        if self._pair is None:
+            return None
+        measured = so3.rotate(self._state.frame_at(self._pair.integrals), self._pair.measured)
+        return so3.unit(self._pair.reference), so3.unit(measured)
+
+    def plain_at(self, time: float) -> Vector | None:
+        """Return down in the IMU's frame at a recent time, by the gyro and accelerometer alone."""
+        pair, strapdown = self._plain, self._state.strapdown
+        if pair is None or not _plausible(so3.norm(pair.measured), 1.0):
+            return None
+        span = between(strapdown.integrals_at(time), pair.integrals)
+        down_gyro = so3.rotate(so3.exp(bias_turn(span, strapdown.bias)), pair.measured)
+        return so3.rotate(so3.inverse(strapdown.quat_at(time)), down_gyro)
+
+    def _smooth(self, compensate: bool) -> Smoothed | None:
+        """Take in the samples since the last step, and return the new pair if it is usable."""
+        state, smoother = self._state, self.smoother
+        self.kind, self.term, jumps = "none", None, smoother.jumps
+        if not smoother.step(state.strapdown, state.present.quat_world_gyro):
+            return None
+        self._events["position_jump"] += smoother.jumps - jumps
+        pair = self._plain = smoother.plain()
+        self.size = so3.norm(pair.measured)
+        if compensate:
+            pair = smoother.compensated(state.now) or pair
+        if not _plausible(so3.norm(pair.measured), so3.norm(pair.reference)):
+            self.record.note(state.now, "left out: it is far from 1 g")
+            return None
+        self._pair = pair
+        return pair
+
+    def _correct(self, pair: Smoothed, dt: float, gain: Gain) -> None:
+        state = self._state
+        if state.velocity in state:
+            self._note(Verdict.ADMIT, "inertial")
+            update(state, self._zero_velocity.measure(state, dt))
+            return
+        measurement = gravity_measurement(state, pair, dt)
+        if gain is RICCATI and not self._lock.trusted:
+            measurement.moves = "tilt"
+        self._note(Verdict.ADMIT, "plain" if pair.early else "compensated")
+        self.term = (pair.reference, measurement.law_scale / measurement.variances[0])
+        update(state, measurement, gain=gain)
+
+    def _note(self, verdict: Verdict, kind: str) -> None:
+        self.kind, error = kind, self._lock.gravity.error
+        self.record.note(self._state.now, verdict.value, error, error / LARGE_ANGLE)
+
+
+def _plausible(measured: float, reference: float) -> bool:
+    """Return whether two lengths in g agree. Near free fall there is no direction."""
+    alike = reference / MAX_LENGTH_RATIO < measured < reference * MAX_LENGTH_RATIO
+    return alike and reference > LARGE_ANGLE

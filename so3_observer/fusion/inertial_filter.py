@@ -1,14 +1,17 @@
 """Attitude, position, velocity and both biases from an IMU and markers of known position."""
 
 from collections.abc import Sequence
+from math import inf
 
+from ..errors import InputError
 from ..geometry import so3
 from ..geometry.batch import Array
 from ..geometry.so3 import Floats, Vector
+from ..paper.law import Observer
 from ..parameters.filter_settings import FilterSettings
-from .core import Filter
-from .evidence import POSITION
-from .sources.comparison import Image, MarkerView
+from .core import Filter, as_vector
+from .sources.odometry import OdometrySource, Travel
+from .sources.views import MarkerFrame, MarkerView
 
 
 class InertialFilter(Filter):
@@ -22,6 +25,7 @@ class InertialFilter(Filter):
     ) -> None:
         super().__init__(settings, quat_xyzw, bias)
         self.estimate_position(True)
+        self._odometry_time = inf
 
     @property
     def position(self) -> Vector | None:
@@ -38,11 +42,11 @@ class InertialFilter(Filter):
     @property
     def position_covariance(self) -> Array:
         """3 x 3 in m^2; None while there is no position."""
-        return self.motion_covariance[POSITION, POSITION].copy() if self.motion() else None
+        return self.pose_covariance[3:6, 3:6].copy() if self.motion() else None
 
     def update_imu(self, time: float, gyro: Floats, force: Floats) -> None:
         """Advance to `time` with a rate in rad/s and a specific force in m/s^2, IMU frame."""
-        self.update_gravity(time, so3.scaled(force, -1.0 / so3.GRAVITY))
+        self.update_gravity(time, so3.scaled(as_vector(time, force), -1.0 / so3.GRAVITY))
         self.update_gyro(time, gyro, force)
 
     def update_markers(
@@ -51,6 +55,60 @@ class InertialFilter(Filter):
         views: Sequence[MarkerView],
         lever_arm: Floats = so3.ZERO,
         camera: str = "",
+        quat_imu_camera: Floats | None = None,
     ) -> list[MarkerView]:
-        """Take an image from a camera at `lever_arm` (m, IMU frame); return the markers used."""
-        return self.update_image(Image(time, views, camera, lever_arm))
+        """Take an image from a camera at `lever_arm` (m, IMU frame); return the markers used.
+
+        With the optical frame's rotation, the focal length and the readout time are refined too.
+        """
+        views = [
+            MarkerView(
+                id_,
+                as_vector(time, point),
+                as_vector(time, ray),
+                [as_vector(time, item) for item in corner_points],
+                [as_vector(time, item) for item in corner_rays],
+            )
+            for id_, point, ray, corner_points, corner_rays in views
+        ]
+        views = list(map(_with_whole_corners, views))
+        quat = () if quat_imu_camera is None else Observer(0.0, 0.0, quat_imu_camera).quat_xyzw
+        return self.update_image(
+            MarkerFrame(time, views, camera, as_vector(time, lever_arm), 0.0, quat)
+        )
+
+    def update_odometry(
+        self,
+        time: float,
+        velocity: Floats,
+        rate: Floats,
+        lever_arm: Floats = so3.ZERO,
+        quat_imu_base: Floats = so3.IDENTITY,
+    ) -> None:
+        """Take the base's mean velocity (m/s) and rate (rad/s) since the last call, in its axes.
+
+        The base's origin is at `lever_arm` in the IMU's frame.
+        """
+        mount = (as_vector(time, lever_arm), Observer(0.0, 0.0, quat_imu_base).quat_xyzw)
+        travel = Travel(
+            self._odometry_time, time, as_vector(time, velocity), as_vector(time, rate), mount
+        )
+        self._odometry_time = time
+        if travel.start < time:
+            self.source(OdometrySource).add(travel)
+
+    def set_pose(
+        self, position: Floats, heading: float, sigma: float, heading_sigma: float
+    ) -> None:
+        """Take the IMU's position (m) and heading (rad) as a guess, which markers may overrule."""
+        heading, sigma, heading_sigma = as_vector(0.0, (heading, sigma, heading_sigma))
+        if not (self.initialized and min(sigma, heading_sigma) >= 0.0):
+            raise InputError("a pose needs an IMU sample before it, and sigmas of at least 0")
+        variances = (sigma**2,) * 3 + (heading_sigma**2,)
+        self.guess_pose(heading - so3.yaw(self.quat_xyzw), as_vector(0.0, position), variances)
+
+
+def _with_whole_corners(view: MarkerView) -> MarkerView:
+    """Corners count only where both the map and the image have all four."""
+    whole = len(view.corner_points) == len(view.corner_rays) == 4
+    return view if whole else MarkerView(*view[:3])

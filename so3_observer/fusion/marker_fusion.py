@@ -1,265 +1,248 @@
 """What becomes of an image: it is compared, the lock is asked, and the state is corrected."""
 
-from collections.abc import Callable
-from itertools import compress
-from math import isfinite
+from math import exp, inf
 
-from ..errors import InputError
 from ..geometry import so3
 from ..geometry.resection import Prior
-from ..parameters.filter_settings import FilterSettings
-from .evidence import ATTITUDE, BIAS, HEADING, POSITION, VELOCITY, Evidence, Moment, SourceRecord
-from .gains import RICCATI, Gain
-from .gyro_drift import GyroDrift
-from .inertial_state import UNKNOWN_SPEED, InertialState
-from .lock import Agreement, Event, Lock, Rival, State
-from .mirror import MirrorWatch
-from .sources.comparison import Comparison, Image, MarkerView, compare
-from .sources.gravity import GravitySource
-from .sources.marker_gate import MarkerRecord, SightingGate
-from .sources.markers import MAX_FITTING_ERROR, MarkerSource
+from .gains import RICCATI, choose_gain
+from .gravity_fusion import GravityFusion
+from .gyro_noise import GyroNoise
+from .lock import recovery
+from .lock.lock import Agreement, Event, Lock, Rival
+from .lock.marker_records import MarkerRecords
+from .lock.recovery import Start
+from .measurement import SourceRecord
+from .propagation import Moment
+from .sources.camera import CameraSource, Comparison, SightingNoise
+from .sources.map_errors import MapErrors
 from .sources.position import Fix
-from .starting import MAX_HEADING_SIGMA, AttitudeFinder, PoseFinder, Start, start_at, tilt_prior
-from .state import UNKNOWN_ANGLE, AttitudeState
-
-RESTART_BIAS_VARIANCE = 0.05**2  # (rad/s)^2; a changed bias may be why the estimate was lost
-SURPRISE_SHARE = 0.03  # of a miss's square, so that the second such image passes the gate
-SURPRISE_TIME = 0.3  # s in which a velocity error is taken to have caused it
-MAX_CAMERAS = 16
+from .sources.rig_calibration import Excitation
+from .sources.views import MarkerFrame, MarkerView
+from .start import NO_MARKER, AttitudeFinder, PoseFinder, other_poses, tilt_prior
+from .state import State
+from .tuning import (
+    DECISIVE,
+    LARGE_ANGLE,
+    MAX_CAMERAS,
+    MIN_POSITION_SIGMA,
+    STEP,
+    TIMEOUT,
+    UNKNOWN_ANGLE,
+    UNKNOWN_SPEED,
+)
+from .update import update
 
 
 class MarkerFusion:
-    """`gate` is the newest camera's, and `lack` says why the last search found no start."""
+    """Takes the images of all cameras into the state.
+
+    Attributes:
+        noise: the newest camera's.
+        no_start: why the last search found no start.
+        ambiguity: what a lone marker's other poses add to the variances of the heading (rad^2) and
+            of the horizontal position (m^2), until they are ruled out.
+    """
 
     def __init__(
-        self, settings: FilterSettings, lock: Lock, records: dict[str, SourceRecord]
+        self, state: State, lock: Lock, gravity: GravityFusion, records: dict[str, SourceRecord]
     ) -> None:
-        self._lock, self._records = lock, records
-        self._markers: dict[int, MarkerRecord] = {}
-        self._cameras: dict[str, MarkerSource] = {}
-        self._attitudes, self._poses = AttitudeFinder(), PoseFinder()
-        self._drift = GyroDrift()
-        self.mirror = MirrorWatch()
-        self.gate = SightingGate(settings, self._markers)
-        self.lack = "no marker of known position has been seen"
-        self.used = 0  # images
-
-    @property
-    def lasting_variance(self) -> float:
-        """The variance of the attitude, in rad^2, that no number of images removes."""
-        return self.gate.lasting_variance
+        self._state, self._lock, self._gravity, self._records = state, lock, gravity, records
+        self._markers = MarkerRecords()
+        self.cameras: dict[str, CameraSource] = {}
+        self.map_errors, self._excitation = MapErrors(state), Excitation()
+        self.noise = SightingNoise(state.settings, self._markers)
+        self.no_start = NO_MARKER
+        self.ambiguity = (0.0, 0.0)
+        self.is_ambiguous = False  # whether those poses are still being weighed
+        self.forget_times()
 
     def forget_times(self) -> None:
-        self._attitudes, self._drift = AttitudeFinder(), GyroDrift()
-        for source in self._cameras.values():
-            source.forget_times()
+        self._attitudes, self._poses = AttitudeFinder(), PoseFinder()
+        self._gyro_noise = GyroNoise()
+        self._weighed_time = self._levelled_time = -inf
+        for camera in self.cameras.values():
+            camera.times.clear()
 
-    def update(
-        self,
-        state: AttitudeState,
-        image: Image,
-        gravity: GravitySource,
-        gain: Callable[[], Gain],
-        fix: Fix | None,
-    ) -> list[MarkerView]:
+    def camera(self, frame: MarkerFrame) -> CameraSource:
+        """Return a frame's camera, made on first use. Beyond the limit, the last one stands in."""
+        name = frame.camera
+        if name not in self.cameras and len(self.cameras) >= MAX_CAMERAS:
+            name = next(reversed(self.cameras))
+        elif name not in self.cameras:
+            self.cameras[name] = CameraSource(self._state, frame, self._markers, self.map_errors)
+            self._records[f"camera {name}".rstrip()] = self.cameras[name].record
+        return self.cameras[name]
+
+    def step(self, dt: float) -> None:
+        """Decide what of the calibration may move, and follow how good the map proves to be."""
+        state, lock = self._state, self._lock
+        if not state.placed:
+            state.gyro_scale.consider()
+            return
+        self._excitation.follow(state, dt, lock.trusted)
+        for camera in self.cameras.values():
+            camera.calibration.review(self._excitation, lock.trusted)
+        if lock.trusted and lock.marker_time - self._levelled_time > TIMEOUT:
+            self._levelled_time = lock.marker_time
+            if change := self.map_errors.relevel():
+                update(state, change)
+
+    def use(self, frame: MarkerFrame, time: float, fix: Fix | None) -> list[MarkerView]:
         """Return the markers that were used. `fix` is a recent external position, if any."""
-        lock, strapdown, views = self._lock, state.strapdown, image.views
-        settings, now = strapdown.settings, strapdown.times[-1]
-        if not isfinite(image.time + sum([sum(view.point) + sum(view.ray) for view in views])):
-            raise InputError(f"a sample at time {image.time} is not finite")
-        time = min(image.time, now) if settings.compensate_delay else now
-        source = self._source(image.camera, settings)
-        if source.size.scale != 1.0:
-            image = image._replace(marker_scale=source.size.scale)
-        state.advance(time)
+        state, lock, camera = self._state, self._lock, self.camera(frame)
+        self.noise = camera.noise
+        if any(view.corner_rays for view in frame.views):
+            camera.noise.follow_speed(frame)
         comparison = None
-        if lock.in_world and (not isinstance(state, InertialState) or state.placed):
-            comparison = compare(state, image, time)
-            source.judge(comparison, settings, settled=lock.state is State.LOCKED)
-            if not comparison.vouches() and self._allow_for_surprise(state, comparison):
-                comparison = compare(state, image, time)
-                source.judge(comparison, settings, learn=False)
-        if not isinstance(state, InertialState):
-            self._attitudes.add(image, strapdown.quat_at(time))
-        fitting = comparison.fitting if comparison else 0
-        searching = lock.contest(image.time, len(views), fitting)
-        started = self._search(state, image, time, comparison, gravity, fix) if searching else None
-        if comparison and not started and self.mirror.is_due(comparison):
-            started = self._try_mirror(state, comparison, gravity, fix)
+        if lock.in_world and state.can_predict_directions():
+            comparison = camera.compare(frame, time, lock.settled, learn=True)
+            if not comparison.supports(state) and self._allow_for_miss(comparison):
+                comparison = camera.compare(frame, time, True, learn=False)
+        if state.position not in state:
+            self._attitudes.add(frame, state.strapdown.quat_at(time))
+        started = None
+        if lock.contest(frame.time, len(frame.views), comparison.fitting if comparison else 0):
+            started = self._search(frame, time, comparison, fix)
+        elif comparison and self.is_ambiguous:
+            started = self._weigh_other_poses(comparison, fix)
         if started:
-            comparison = compare(state, started, time)
-            source.judge(comparison, settings, learn=False)
-            state.correct(source.evidence(comparison, settings), RICCATI)
-        elif comparison is None:
-            source.record.note(image.time, f"no start yet: {self.lack}")
+            comparison = camera.compare(started, time, True, learn=False)
+        elif comparison is None or not state.can_predict_directions():
+            camera.record.note(frame.time, f"no start yet: {self.no_start}")
             return []
-        else:
-            if lock.trusted:
-                sure = lock.heading_observed(now)
-                witnesses = fitting if comparison.vouches() else 0
-                self.gate.record(views, comparison.errors, comparison.passed, witnesses, sure)
-                source.note_persistence(comparison)
-                if comparison.with_corners:
-                    source.size.learn(comparison)
-            if any(comparison.passed):
-                self._correct(state, source.evidence(comparison, settings), gain())
-        source.note(comparison)
-        variances = state.covariance.diagonal().tolist()
-        sigmas = abs(variances[HEADING]) ** 0.5, abs(max(variances[BIAS])) ** 0.5
-        lock.note(
-            time, Agreement(len(views), comparison.fitting, comparison.shows_heading(), *sigmas)
-        )
-        gravity.gate.level |= comparison.fitting > 0
-        self.used += any(comparison.passed)
-        return list(compress(comparison.image.views, comparison.passed))
+        elif lock.trusted:
+            ids, sure = [view.id for view in frame.views], lock.heading_observed(state.now)
+            witnesses = comparison.fitting if comparison.supports(state) else 0
+            self._markers.note(ids, comparison.errors, comparison.passed, witnesses, sure)
+            if not state.placed:
+                camera.measure_correlated_error(comparison)
+        if any(comparison.passed):
+            comparison.innovation.measurement.interval = camera.interval(frame.time)
+            if state.placed and lock.trusted:
+                self._gyro_noise.correct(state, comparison.innovation)
+            else:
+                gain = RICCATI if started else choose_gain(state, lock.settled)
+                update(state, comparison.innovation, gain=gain)
+        camera.note(comparison)
+        bias_variance = state.marginal(state.bias).diagonal().max()
+        sigmas = abs(state.heading_variance) ** 0.5, abs(bias_variance) ** 0.5
+        seen, fitting = len(frame.views), comparison.fitting
+        lock.note(time, Agreement(seen, fitting, comparison.shows_heading(), *sigmas))
+        return comparison.used()
 
-    def _correct(self, state: AttitudeState, evidence: Evidence, gain: Gain) -> None:
-        if isinstance(state, InertialState) and self._lock.trusted:
-            self._drift.correct(state, evidence)
-        else:
-            state.correct(evidence, gain)
-
-    def _allow_for_surprise(self, state: AttitudeState, comparison: Comparison) -> bool:
-        """Widen the covariance if markers miss by a little; return whether that was done.
-
-        With no marker to vouch for it, the estimate is the likelier culprit: real errors have heavy
-        tails, and a gate alone would shut the markers out while the estimate runs away. Only a
-        locked estimate with given positions is spared, since then it is the mocap that glitches.
-        """
-        if self._lock.state is State.LOCKED and not comparison.inertial:
-            return False
-        # Against a marker that passed, only one with a good record is believed.
-        opposed = any(comparison.passed)
-        rows = zip(
-            comparison.image.views, comparison.passed, comparison.errors, comparison.distances
-        )
+    def _allow_for_miss(self, comparison: Comparison) -> bool:
+        """Against a marker that passed, only one with a good record is believed."""
+        markers, opposed = self._markers, any(comparison.passed)
+        distances = comparison.sightings.distances.tolist()
+        rows = zip(comparison.views, comparison.passed, comparison.errors, distances)
         misses = [
             (error, distance)
             for view, passed, error, distance in rows
             if not passed
-            and error < MAX_FITTING_ERROR
-            and not self.gate.is_suspect(view.id)
-            and (not opposed or self.gate.mostly_agreed(view.id))
+            and error < LARGE_ANGLE
+            and not markers.is_suspect(view.id)
+            and (not opposed or markers.mostly_agreed(view.id))
         ]
-        if not misses:
-            return False
-        error, distance = min(misses)
-        variance = SURPRISE_SHARE * error**2
-        state.widen(ATTITUDE, variance)
-        if comparison.inertial:
-            state.widen(POSITION, variance * distance**2)
-            state.widen(VELOCITY, variance * (distance / SURPRISE_TIME) ** 2)
-        return True
-
-    def _source(self, camera: str, settings: FilterSettings) -> MarkerSource:
-        if camera not in self._cameras:
-            if len(self._cameras) >= MAX_CAMERAS:
-                camera = next(reversed(self._cameras))
-            else:
-                record = self._records.setdefault(f"camera {camera}".rstrip(), SourceRecord())
-                self._cameras[camera] = MarkerSource(record, settings, self._markers)
-        self.gate = self._cameras[camera].gate
-        return self._cameras[camera]
+        return bool(misses) and recovery.allow_for_miss(self._state, self._lock, *min(misses))
 
     def _search(
-        self,
-        state: AttitudeState,
-        image: Image,
-        time: float,
-        comparison: Comparison | None,
-        gravity: GravitySource,
-        fix: Fix | None,
-    ) -> Image | None:
+        self, frame: MarkerFrame, time: float, comparison: Comparison | None, fix: Fix | None
+    ) -> MarkerFrame | None:
         """Start again if the lock allows it, and return the markers that the start rests on."""
-        lock, settings = self._lock, state.strapdown.settings
-        fitting = comparison.fitting if comparison else 0
-        start, voters = None, [view.id for view in image.views]
-        if settings.reinitialize or comparison is None:
-            if isinstance(state, InertialState):
-                moment = state.at(time)
-                prior = self._prior(state, moment, image, gravity, fix)
-                start = self._poses.find(moment, image, self.gate, prior)
-                self.lack = self._poses.lack
-                start = start and start._replace(present_votes=fitting)
-            else:
-                recent = self._attitudes.recent(state, image.time, lock.trusted)
-                tolerance = min(self.gate.tolerance(settings), MAX_FITTING_ERROR)
-                start = self._attitudes.find(
-                    state,
-                    recent,
-                    gravity.in_world(state),
-                    self.gate.variance,
-                    tolerance if lock.trusted else MAX_FITTING_ERROR,
-                )
-                voters, self.lack = list(recent), self._attitudes.lack
-        lone_suspect = len(voters) == 1 and self.gate.is_suspect(voters[0])
-        if start:
+        state, lock = self._state, self._lock
+        fitting, comparable = comparison.fitting if comparison else 0, comparison is not None
+        start, voters = None, [view.id for view in frame.views]
+        if comparable and not state.settings.reinitialize:
+            pass
+        elif state.position in state:
+            moment = state.at(min(time, state.now))
+            # Where only the position is missing, the heading helps to find it, or else objects.
+            if lock.trusted and not comparable:
+                start = self._find_pose(moment, frame, self._prior(moment, frame, fix, True))
+                comparable = start is None
+            start = start or self._find_pose(moment, frame, self._prior(moment, frame, fix, False))
+            start = start and start._replace(present_votes=fitting)
+        else:
+            recent = self._attitudes.recent(state, frame.time, lock.trusted)
+            tolerance = self.noise.tolerance(state.settings) if lock.trusted else LARGE_ANGLE
+            gravity, tolerance = self._gravity.in_world(), min(tolerance, LARGE_ANGLE)
+            start = self._attitudes.find(state, recent, gravity, self.noise.variance, tolerance)
+            voters, self.no_start = list(recent), self._attitudes.reason
+        lone_suspect = len(voters) == 1 and self._markers.is_suspect(voters[0])
+        if start and any(view.id in start.ids for view in frame.views):
             rival = Rival(len(start.ids), start.present_votes, start.angle, lone_suspect)
-            views = [view for view in image.views if view.id in start.ids]
-            if views and lock.yields_to(image.time, rival, comparable=comparison is not None):
-                self._start(state, start, time, contradicted=comparison is not None)
-                return image._replace(views=views)
-        if comparison and lock.gives_up(image.time, fitting, lone_suspect):
-            state.forget(ATTITUDE, (MAX_FITTING_ERROR**2,) * 2 + (UNKNOWN_ANGLE,))
-            self._distrust(state)
-            if isinstance(state, InertialState):
-                state.lose_position()
-            lock.handle(Event.DESERTED)
+            if lock.yields_to(rival, comparable):
+                return self._start(start, frame, time, contradicted=comparable)
+        if comparison and lock.gives_up(frame.time, fitting, lone_suspect):
+            self.forget_what_was_learnt()
+            recovery.give_up(state, lock, Event.UNSUPPORTED)
+            comparison.passed = [False] * len(comparison.passed)
         return None
 
-    def _try_mirror(
-        self, state: AttitudeState, comparison: Comparison, gravity: GravitySource, fix: Fix | None
-    ) -> Image | None:
-        """Start again if the mirror pose is the better one, and return the markers as `_search`."""
-        moment, image = comparison.moment, comparison.image
-        prior = self._prior(state, moment, image, gravity, fix)
-        pose = self.mirror.compare(comparison, prior)
-        if pose is None or not state.strapdown.settings.reinitialize:
+    def _find_pose(self, moment: Moment, frame: MarkerFrame, prior: Prior) -> Start | None:
+        posterior = self._poses.weigh(self._state, moment, frame, self.noise, prior)
+        start = posterior and self._poses.start(posterior, moment, frame, prior)
+        self.no_start = self._poses.reason
+        if posterior and not self._lock.in_world:
+            self._weighed_time = frame.time
+        return start
+
+    def _weigh_other_poses(self, comparison: Comparison, fix: Fix | None) -> MarkerFrame | None:
+        """Gather more evidence after a start from one marker, and start again if it was wrong."""
+        frame, moment, state = comparison.sightings.frame, comparison.sightings.moment, self._state
+        if comparison.fitting > 1 or not state.placed:
+            self.is_ambiguous, self.ambiguity = False, (0.0, 0.0)
+        if not self.is_ambiguous or abs(frame.time - self._weighed_time) < STEP:
             return None
-        views = list(compress(image.views, comparison.passed))
-        start = start_at(pose, {view.id for view in views}, moment, image, prior)
-        self._start(state, start, moment.time, contradicted=True)
-        return image._replace(views=views)
+        self._weighed_time, frame = frame.time, frame._replace(views=comparison.used())
+        prior = self._prior(moment, frame, fix, False)
+        if not (posterior := self._poses.weigh(state, moment, frame, self.noise, prior)):
+            return None
+        variance, refuted = other_poses(posterior)
+        if refuted and state.settings.reinitialize:
+            start = self._poses.start(posterior, moment, frame, prior)
+            return start and self._start(start, frame, moment.time, contradicted=True)
+        self.ambiguity = (variance, variance * float(comparison.sightings.distances.min()) ** 2)
+        # With a margin, since part of a shape's error is the same in every image.
+        if variance < exp(-2.0 * DECISIVE):
+            self.is_ambiguous, self.ambiguity = False, (0.0, 0.0)
+        return None
 
     def _prior(
-        self,
-        state: AttitudeState,
-        moment: Moment,
-        image: Image,
-        gravity: GravitySource,
-        fix: Fix | None,
+        self, moment: Moment, frame: MarkerFrame, fix: Fix | None, with_heading: bool
     ) -> Prior:
         """Return what is known of the pose without the markers."""
-        level, tilt_variance = tilt_prior(state, gravity.in_world(state))
-        prior = Prior(so3.multiply(level, moment.quat_xyzw), tilt_variance, UNKNOWN_ANGLE)
-        placed = isinstance(state, InertialState) and state.placed
-        if self._lock.trusted and not placed:  # Only the position is missing.
-            heading_variance = state.covariance[HEADING, HEADING]
-            prior = prior._replace(heading_variance=max(heading_variance, tilt_variance))
+        level, tilt_variance = tilt_prior(self._state, self._gravity.in_world())
+        heading_variance = max(self._state.heading_variance, tilt_variance)
+        prior = Prior(
+            so3.multiply(level, moment.quat_xyzw),
+            tilt_variance,
+            heading_variance if with_heading else UNKNOWN_ANGLE**4,
+        )
         if fix:
             travel = UNKNOWN_SPEED * (moment.time - fix.time)
-            variance = max(fix.variances) + travel**2 + so3.dot(image.lever_arm, image.lever_arm)
-            prior = prior._replace(position=fix.position, position_variance=variance + 1e-4)
+            variance = max(fix.variances) + travel**2 + so3.dot(frame.lever_arm, frame.lever_arm)
+            variance += MIN_POSITION_SIGMA
+            prior = prior._replace(position=fix.position, position_variance=variance)
         return prior
 
-    def _start(self, state: AttitudeState, start: Start, time: float, contradicted: bool) -> None:
-        """Set the state to a start, with the uncertainty that it had before its markers."""
-        if contradicted and self._lock.trusted:
-            self._distrust(state)
-        heading_variance = min(start.heading_variance, (2.0 * MAX_HEADING_SIGMA) ** 2)
-        state.turn(start.turn)
-        state.forget(ATTITUDE, (start.tilt_variance, start.tilt_variance, heading_variance))
-        if isinstance(state, InertialState) and start.position is not None:
-            state.place(start.position, time, start.position_variance)
-        self.mirror = MirrorWatch(len(start.ids) == 1 and heading_variance > MAX_HEADING_SIGMA**2)
-        self._lock.handle(Event.ALIGNED if contradicted else Event.FOUND)
+    def _start(
+        self, start: Start, frame: MarkerFrame, time: float, contradicted: bool
+    ) -> MarkerFrame:
+        state, lock = self._state, self._lock
+        if contradicted and lock.trusted:
+            self.forget_what_was_learnt()
+        elif contradicted:
+            self.map_errors.forget()
+        recovery.start_from_markers(state, lock, start, min(time, state.now), contradicted)
+        self.is_ambiguous, self.ambiguity = len(start.ids) == 1, (0.0, 0.0)
+        return frame._replace(views=[view for view in frame.views if view.id in start.ids])
 
-    def _distrust(self, state: AttitudeState) -> None:
-        """Doubt all that may have misled the estimate, unless a gap in the IMU explains it."""
-        if self._lock.reason == Event.GAP_BRIDGED.value:
-            return
-        state.widen(BIAS, RESTART_BIAS_VARIANCE)
-        if isinstance(state, InertialState):
-            state.forget_accelerometer()
-        for source in self._cameras.values():
-            source.gate.forget_noise()
+    def forget_what_was_learnt(self) -> None:
+        """What a wrong estimate has taught is void, unless a gap in the IMU explains it."""
+        if not self._lock.after_gap:
+            self._markers.clear_strikes()
+            self.map_errors.forget()
+            for camera in self.cameras.values():
+                camera.noise.forget()
+                camera.calibration.forget()

@@ -1,61 +1,154 @@
-"""The attitude and the gyro bias with their covariance: how evidence from the past reaches them.
+"""The estimator's state: the blocks of the rig's motion, and whatever the sources add to them.
 
 The state stands at the time of the newest measurement. The IMU's history carries it forward to the
 present for the output, and back for a measurement that is older still ("Late data" in
-docs/theory.md).
+docs/theory.md). With a position it is an invariant extended Kalman filter whose covariance is kept
+in plain world coordinates.
 """
-
-from math import inf, pi, radians
 
 import numpy as np
 
-from ..geometry import so3
+from ..geometry import batch, so3
 from ..geometry.batch import Array
-from ..geometry.so3 import Floats, Quaternion
-from .evidence import ATTITUDE, BIAS, HEADING, Evidence, Moment
-from .gains import RICCATI, Gain
-from .strapdown import RATE_NOISE, Integrals, Strapdown, between, bias_turn
+from ..geometry.so3 import Floats, Quaternion, Vector
+from ..parameters.filter_settings import FilterSettings
+from .as_given import keep_to_given
+from .blocks import Block, BlockState, RotationBlock
+from .propagation import Moment, Motion, coast, propagate
+from .strapdown import Integrals, Strapdown, between, bias_turn
+from .tuning import GYRO_SCALE_SIGMA, LONG_MEMORY, SMALL_ANGLE, UNKNOWN_ANGLE, UNKNOWN_SPEED
 
-UNKNOWN_ANGLE = pi * pi / 3.0  # rad^2; the variance of an angle that could be anything
-ROUGH_VARIANCE = radians(10.0) ** 2  # of an angle from one sample of gravity, or of the field
-VERTICAL_MEMORY = 5.0  # s over which the vertical's place in the IMU's frame is averaged
-BIAS_MEMORY = 3.0  # s over which a move of the bias counts as recent
-BIAS_DOUBT = 0.3  # of that move's square, added to its variance each second
-RUNNING_BIAS = 2.0  # sigmas
-LEANING = radians(2.0)  # a vertical that scatters less may be the estimate's own wobble
+HEADING = 2  # the index of the attitude's error about the vertical
 
 
-class AttitudeState:
-    """`present` and `present_covariance` are the output, as of the last call of `refresh`."""
+class State(BlockState):
+    """A block that is not in the state is taken as known, and its Jacobians are passed over.
 
-    WORLD_PARTS: tuple[slice, ...] = (ATTITUDE,)
+    Attributes:
+        motion: the blocks that the IMU's history acts on. They come first.
+        placed: whether the position means anything. Until then the velocity only holds the tilt.
+        present, present_covariance: the output, as of the last call of `refresh`. The covariance
+            is that of the attitude, position and velocity, as far as they are in the state.
+    """
 
-    def __init__(
-        self, strapdown: Strapdown, quat_world_gyro: Quaternion, covariance: Array
-    ) -> None:
-        self.strapdown = strapdown
-        self.covariance = covariance
-        self._identity = np.eye(len(covariance))
-        self.quat_world_gyro = quat_world_gyro
+    def __init__(self, strapdown: Strapdown) -> None:
+        super().__init__()
+        settings = strapdown.settings
+        self.motion = Motion(
+            RotationBlock("attitude", UNKNOWN_ANGLE**0.5),  # its value is R_world_gyro
+            Block("position", 3),
+            Block("velocity", 3),
+            Block("gyro bias", 3, settings.initial_bias_sigma),
+            Block("accelerometer bias", 3, settings.acceleration_bias_sigma),
+            Block("map tilt", 2),  # m/s^2 of gravity along the map's x and y
+            Block("gyro scale", 9, GYRO_SCALE_SIGMA),  # the gyro's matrix less the identity
+        )
+        self.attitude, self.position, self.velocity, self.bias, self.force_bias = self.motion[:5]
+        self.map_tilt, self.gyro_scale = self.motion[5:]
+        self.bias.value = strapdown.bias
+        self.force_bias.consider()
+        self.placed = False
+        self._clones: dict[Block, Block] = {}
+        self._extras: list[Block] = []  # the sources' blocks that need a position
         self._mean_down: Floats = so3.ZERO
         self._vertical_age = 0.0
-        self._mean_bias = np.array(strapdown.bias)
-        self._bias_then = (-inf, strapdown.bias, inf)
-        self.time = strapdown.times[-1]
-        self._integrals = strapdown.integrals_now()
+        for block in (self.attitude, self.bias, self.force_bias):
+            self.add(block)
+        self.begin(strapdown)
 
-    def stand_where(self, other: "AttitudeState") -> None:
-        """Take over the time and the attitude of a state on the same history."""
-        self.time, self._integrals = other.time, other._integrals
-        self.quat_world_gyro = other.quat_world_gyro
+    @property
+    def settings(self) -> FilterSettings:
+        return self.strapdown.settings
+
+    @property
+    def now(self) -> float:
+        """The time of the newest IMU sample; `time` is the state's own."""
+        return self.strapdown.times[-1]
+
+    @property
+    def heading_variance(self) -> float:
+        return self.covariance[HEADING, HEADING]
+
+    def begin(self, strapdown: Strapdown) -> None:
+        """Go on with a new history, whose gyro frame is the world."""
+        self.strapdown = strapdown
+        self.attitude.value = so3.IDENTITY
+        self.time, self._integrals = self.now, strapdown.integrals_now()
+        self.retune()
+
+    def retune(self) -> None:
+        self.bias.process_noise = self.settings.bias_noise**2
+        self.force_bias.process_noise = self.settings.acceleration_bias_noise**2
+        self._index()
+
+    def estimate_position(self, wanted: bool) -> None:
+        """Add or remove the position, and all that cannot be estimated without it."""
+        if wanted == (self.position in self):
+            return
+        self.lose_position()
+        own = [self.position, self.velocity, self.map_tilt]
+        own += [self.gyro_scale] * self.settings.self_calibrate
+        for block in own + self._extras:
+            if not wanted:
+                self.remove(block)
+            elif block in own:
+                self.add(
+                    block, sum(other in self for other in self.motion[: self.motion.index(block)])
+                )
+            else:
+                self.add(block)
+        self.strapdown.gyro_noise_factor = 1.0  # It is measured only along with a position.
+        self.force_bias.movable = None if wanted else np.zeros((3, 3))
+        self.forget_accelerometer()
+        self.lose_position()
+
+    def add_with_position(self, *blocks: Block) -> None:
+        """Keep a source's blocks in the state whenever the position is."""
+        self._extras += blocks
+        for block in blocks if self.position in self else ():
+            self.add(block)
+
+    def discard(self, block: Block) -> None:
+        """Remove a source's block for good."""
+        self.remove(block)
+        self._clones.pop(block, None)
+        if block in self._extras:
+            self._extras.remove(block)
+
+    def clone(self, block: Block, original: Block) -> None:
+        """Keep the present error of `original`. A restart discards the clone."""
+        self.add_copy(block, original)
+        self._clones[block] = original
+
+    def value(self, block: Block) -> Floats:
+        """Return a vector block's estimate, or zeros while it is not in the state."""
+        return block.value if block in self else (0.0,) * block.size
+
+    def can_predict_directions(self) -> bool:
+        """Return whether the position is either given or placed."""
+        return self.placed or self.position not in self
+
+    # Time.
 
     def advance(self, time: float) -> None:
         """Move the state forward to `time`, unless it is there already."""
-        if time > self.time:
-            integrals = self.strapdown.integrals_at(time)
-            moment, self.covariance = self._predict(time, integrals)
-            self._move(moment, integrals)
-            self._limit_heading_variance()
+        if not time > self.time:
+            return
+        integrals = self.strapdown.integrals_at(time)
+        moment, covariance = self.at(time, integrals), self.covariance
+        moving, used = moment.transition.shape
+        rows = moment.transition.dot(covariance[:used])
+        rows[:, :moving] = rows[:, :used].dot(moment.transition.T) + moment.noise
+        covariance[:moving], covariance[:, :moving] = rows, rows.T
+        covariance.ravel()[:: len(covariance) + 1] += self.process_noise * (time - self.time)
+        self.time, self._integrals = time, integrals
+        self.attitude.value, self.velocity.value = moment.quat_world_gyro, moment.velocity
+        if self.placed:
+            self.position.value = moment.position
+        else:
+            self.reset(self.position, 0.0)
+        if self.heading_variance > UNKNOWN_ANGLE:
+            self._shrink_heading(1.0 - (UNKNOWN_ANGLE / self.heading_variance) ** 0.5)
 
     def at(self, time: float, integrals: Integrals | None = None) -> Moment:
         """Return the estimate at any time of the history.
@@ -63,173 +156,179 @@ class AttitudeState:
         A measurement that was smoothed over time gives `integrals` that were smoothed alike.
         """
         if time == self.time and integrals is None:
-            quat = so3.multiply(self.quat_world_gyro, self.strapdown.quat_at(time))
-            return self._moment_here(Moment(time, self.quat_world_gyro, quat, self._identity, 0.0))
+            frame = self.attitude.value
+            quat = so3.multiply(frame, self.strapdown.quat_at(time))
+            return Moment(
+                time, frame, quat, self.position.value, self.velocity.value, *self._standing
+            )
         span = between(self._integrals, integrals or self.strapdown.integrals_at(time))
-        return self._moment(time, span)
+        return propagate(self, self.motion, self.strapdown, self.time, time, span)
 
     def frame_at(self, integrals: Integrals) -> Quaternion:
         """Return R_world_gyro for a vector that was put into the gyro frame at another time."""
-        return self._frame_after(between(self._integrals, integrals))
+        span = between(self._integrals, integrals)
+        return so3.turned(self.attitude.value, *bias_turn(span, self.bias.value))
 
     def refresh(self) -> None:
         """Carry the state to the newest IMU sample."""
-        strapdown = self.strapdown
-        self.present, self.present_covariance = self._predict(
-            strapdown.times[-1], strapdown.integrals_now()
+        self.present = present = self.at(self.now)
+        transition = present.transition
+        used = transition.shape[1]
+        self.present_covariance = (
+            transition.dot(self.covariance[:used, :used]).dot(transition.T) + present.noise
         )
-        self.present_frame = self.present.quat_world_gyro
+        if self.placed:
+            keep_to_given(self, present, self.present_covariance)
+        if self.position in self:
+            self._present_travel = self.strapdown.travel_now()
+            offset = so3.rotate(present.quat_xyzw, self.force_bias.value)
+            self._present_rest_force = so3.add(self.up_force, offset)
 
     def refresh_attitude(self) -> None:
-        """Carry only `present_frame`, which is R_world_gyro, to the newest IMU sample."""
-        self.present_frame = self.frame_at(self.strapdown.integrals_now())
+        """Carry only R_world_gyro to the newest IMU sample."""
+        self.present.quat_world_gyro = self.frame_at(self.strapdown.integrals_now())
 
-    def correct(self, evidence: Evidence, gain: Gain) -> None:
-        """Joseph's form holds for any gain: P <- (I - L S H) P (I - L S H)^T + L S L^T."""
-        observation = evidence.moment.transition[evidence.part]
-        matrix = gain.matrix(evidence, observation, self.covariance)
-        if evidence.moves != "all":
-            matrix = self._restricted(matrix, evidence.moves)
-        response = matrix.dot(evidence.information)
-        remaining = self._identity - response.dot(observation)
-        noise = response.dot(matrix.T)
-        if gain is not RICCATI and evidence.noise_share < 1.0:
-            # A gain that owes nothing to the covariance needs no margin in it.
-            noise *= evidence.noise_share
-        self.covariance = remaining.dot(self.covariance).dot(remaining.T) + noise
-        self._remove(matrix.dot(evidence.gradient).tolist())
+    def present_joint(self, *blocks: Block) -> Array:
+        """Return the joint covariance of some blocks at the newest IMU sample."""
+        present, transition = self.at(self.now), self.identity.copy()
+        moving, used = present.transition.shape
+        transition[:moving, :used] = present.transition
+        covariance = transition.dot(self.covariance).dot(transition.T)
+        covariance[:moving, :moving] += present.noise
+        indices = np.r_[tuple(block.span for block in blocks)]
+        return covariance[np.ix_(indices, indices)]
+
+    def motion_now(self) -> tuple[Vector, Vector]:
+        """Return the position and the velocity at the newest IMU sample."""
+        travel = (self._present_travel, self.strapdown.travel_now())
+        return coast(self.present, *travel, self._present_rest_force, self.now - self.present.time)
+
+    @property
+    def up_force(self) -> Vector:
+        """What an accelerometer at rest reads in the map's axes, in m/s^2."""
+        x, y = self.map_tilt.value
+        return (x, y, so3.GRAVITY)
+
+    # Corrections.
+
+    def correct(self, error: Array) -> None:
+        super().correct(error)
+        self.strapdown.set_bias(self.bias.value)
+        covariance = self.covariance
+        if self.position in self:
+            # The invariant error's covariance stays as it is when the estimate moves, so ours
+            # must not.
+            moved = slice(self.position.span.start, self.velocity.span.stop)
+            transport = batch.hat(error[moved].reshape(2, 3)).reshape(6, 3)
+            covariance[moved] += transport.dot(covariance[self.attitude.span])
+            covariance[:, moved] += covariance[:, self.attitude.span].dot(transport.T)
+        self.covariance = 0.5 * (covariance + covariance.T)
+
+    def restrict(self, gain: Array, moves: str) -> None:
+        """Strip a gain of what it may not move. `moves` is "all", "tilt" or "heading".
+
+        Gravity says nothing of the heading, nor of the bias about an axis that stays vertical. A
+        linearised filter would still move both, because it takes its own corrections for motion.
+        """
+        for block in self.blocks:
+            if block.movable is not None:
+                gain[block.span] = block.movable.dot(gain[block.span])
+        if moves == "all":
+            return
+        heading, bias = self._heading_direction()[:, None] * gain[HEADING], self.bias.span
+        if moves == "heading":
+            down = np.array(self.down())
+            heading[bias] = down[:, None] * down.dot(gain[bias])
+            gain[:] = heading
+            return
+        # Unit vectors that scatter by an angle a have a mean of length 1 - a^2 / 2. A smaller
+        # scatter than SMALL_ANGLE may be the estimate's own.
+        length = so3.norm(self._mean_down)
+        hidden = 1.0 - min(max(2.0 * (1.0 - length) / SMALL_ANGLE**2 - 1.0, 0.0), 1.0)
+        down = np.array(self._mean_down) / (length or 1.0)
+        heading[bias] = hidden * down[:, None] * down.dot(gain[bias])
+        gain -= heading
 
     def follow_vertical(self, dt: float) -> None:
         """Average where down is in the IMU's frame."""
-        self._vertical_age = min(self._vertical_age + dt, VERTICAL_MEMORY)
+        self._vertical_age = min(self._vertical_age + dt, LONG_MEMORY)
+        change = so3.subtract(self.down(), self._mean_down)
         share = min(dt / self._vertical_age, 1.0)
-        change = so3.subtract(self._down(), self._mean_down)
         self._mean_down = so3.add(self._mean_down, so3.scaled(change, share))
 
-    def doubt_moving_bias(self, dt: float) -> None:
-        """Widen the variance of the bias about the vertical, by how far it has lately moved.
+    def down(self) -> Vector:
+        """Return the present vertical in the IMU's frame."""
+        return so3.rotate(so3.inverse(self.present.quat_xyzw), so3.DOWN)
 
-        Gravity shows that bias only weakly, and the filter was linearised about the old value. Left
-        alone, it would grow certain long before it has arrived.
-        """
-        change = np.subtract(self.strapdown.bias, self._mean_bias)
-        down = np.array(self._mean_down)
-        self._mean_bias = self._mean_bias + change * min(dt / BIAS_MEMORY, 1.0)
-        self.covariance[BIAS, BIAS] += np.outer(down, down) * (
-            change.dot(down) ** 2 * BIAS_DOUBT * dt
-        )
-
-    def doubt_running_bias(self) -> None:
-        """If the bias has moved further in a second than its variance allows, it has far to go."""
-        time, bias, variance = self._bias_then
-        if self.time - time < 1.0:
-            return
-        change = np.subtract(self.strapdown.bias, bias)
-        if change.dot(change) > RUNNING_BIAS**2 * variance:
-            self.covariance[BIAS, BIAS] += RUNNING_BIAS**2 * np.outer(change, change)
-            # In that second it has also turned the attitude, which would make the bias overshoot.
-            self.widen(ATTITUDE, change.dot(change))
-        self._bias_then = (self.time, self.strapdown.bias, self.covariance[BIAS, BIAS].trace())
+    # Starts, which are the lock's to order.
 
     def turn(self, turn_world: Floats) -> None:
         """Turn the estimate, and leave the gyro frame where it is."""
-        self.quat_world_gyro = so3.normalize(so3.multiply(turn_world, self.quat_world_gyro))
+        self._discard_clones()
+        self.attitude.value = so3.normalize(so3.multiply(turn_world, self.attitude.value))
+        about_vertical = so3.exp((0.0, 0.0, so3.yaw(turn_world)))
+        self.velocity.value = so3.rotate(about_vertical, self.velocity.value)
 
     def set_heading(self, change: float, variance: float) -> None:
         """Turn about the vertical to a heading from a new source, which has that variance."""
         self._shrink_heading(1.0)
         turn = so3.exp((0.0, 0.0, change))
         self.turn(turn)
-        rotation = self._identity.copy()
-        for part in self.WORLD_PARTS:
-            rotation[part, part] = so3.matrix(turn)
+        rotation = self.identity.copy()
+        for block in filter(self.__contains__, (self.attitude, self.position, self.velocity)):
+            rotation[block.span, block.span] = so3.matrix(turn)
         direction = self._heading_direction()
         self.covariance = rotation.dot(self.covariance).dot(rotation.T)
         self.covariance += variance * np.outer(direction, direction)
 
-    def forget(self, part: slice, variances: Floats | float) -> None:
-        """Give one part of the state new variances, and no ties to the others."""
-        self.covariance[part] = self.covariance[:, part] = 0.0
-        self.widen(part, variances)
+    def place(self, position: Floats, time: float, variances: Floats | float) -> None:
+        """Start the position from where the IMU was at a recent time."""
+        if self.position not in self:
+            return
+        self._discard_clones()
+        self.reset(self.position, variances)
+        shift = so3.subtract(position, self.at(time).position)
+        self.position.value, self.placed = so3.add(self.position.value, shift), True
+        if not self.marginal(self.map_tilt).any():  # Until now there was no map to lean.
+            self.inflate({self.map_tilt: (so3.GRAVITY * self.settings.map_tilt_sigma) ** 2})
 
-    def widen(self, part: slice, variances: Floats | float) -> None:
-        self.covariance[part, part] += np.eye(3) * variances
+    def lose_position(self) -> None:
+        self._discard_clones()
+        self.placed, self.position.value = False, so3.ZERO
+        self.reset(self.position, 0.0)
+        self.forget_velocity()
 
-    def _frame_after(self, span: Integrals) -> Quaternion:
-        return so3.turned(self.quat_world_gyro, *bias_turn(span, self.strapdown.bias))
+    def forget_velocity(self) -> None:
+        self.velocity.value = so3.ZERO
+        self.reset(self.velocity, UNKNOWN_SPEED**2)
 
-    def _moment_here(self, moment: Moment) -> Moment:
-        return moment
+    def forget_accelerometer(self) -> None:
+        self.force_bias.value, self.map_tilt.value = so3.ZERO, (0.0, 0.0)
+        self.reset(self.force_bias, self.settings.acceleration_bias_sigma**2)
+        self.reset(self.map_tilt, 0.0)
 
-    def _moment(self, time: float, span: Integrals) -> Moment:
-        """A bias error b turns the estimate by -A b, where A is the integral of R_world_imu."""
-        frame = self._frame_after(span)
-        xx, xy, xz, yx, yy, yz, zx, zy, zz = span[:9]  # the integral of R_gyro_imu
-        transition = self._identity.copy()
-        transition[ATTITUDE, BIAS] = [
-            (-x * xx - y * yx - z * zx, -x * xy - y * yy - z * zy, -x * xz - y * yz - z * zz)
-            for x, y, z in so3.matrix(self.quat_world_gyro)
-        ]
-        quat = so3.multiply(frame, self.strapdown.quat_at(time))
-        return Moment(time, frame, quat, transition, abs(span[RATE_NOISE]))
+    def _discard_clones(self) -> None:
+        for block in list(self._clones):
+            self.discard(block)
 
-    def _predict(self, time: float, integrals: Integrals) -> tuple[Moment, Array]:
-        """Return the estimate at a later time, and its covariance F P F^T + Q."""
-        if time == self.time:
-            return self.at(time), self.covariance
-        span = between(self._integrals, integrals)
-        moment = self._moment(time, span)
-        covariance = moment.transition.dot(self.covariance).dot(moment.transition.T)
-        self._add_noise(covariance, moment, span)
-        return moment, covariance
-
-    def _add_noise(self, covariance: Array, moment: Moment, span: Integrals) -> None:
-        walk = self.strapdown.settings.bias_noise**2 * (moment.time - self.time)
-        for axis in range(3):
-            covariance[axis, axis] += moment.turn_variance
-            covariance[3 + axis, 3 + axis] += walk
-
-    def _move(self, moment: Moment, integrals: Integrals) -> None:
-        self.time, self._integrals = moment.time, integrals
-        self.quat_world_gyro = moment.quat_world_gyro
-
-    def _remove(self, error: list[float]) -> None:
-        self.strapdown.set_bias(so3.subtract(self.strapdown.bias, error[BIAS]))
-        AttitudeState.turn(self, so3.exp((-error[0], -error[1], -error[2])))
+    def _index(self) -> None:
+        super()._index()
+        if self.blocks:
+            moving = 9 if self.position in self and self.velocity in self else 3
+            self._standing = (np.eye(moving), np.zeros((moving, moving)), 0.0)
 
     def _heading_direction(self) -> Array:
         """Return the error that a turn of everything about the vertical makes, for one radian."""
-        return self._identity[HEADING]
-
-    def _restricted(self, gain: Array, moves: str) -> Array:
-        """Return a gain that moves only the "tilt", or only the "heading".
-
-        Gravity says nothing of the heading, nor of the bias about an axis that stays vertical. A
-        linearised filter would still move both, because it takes its own corrections for motion.
-        """
-        heading = self._heading_direction()[:, None] * gain[HEADING]
-        if moves == "heading":
-            down = np.array(self._down())
-            heading[BIAS] = down[:, None] * down.dot(gain[BIAS])
-            return heading
-        # Unit vectors that scatter by an angle a have a mean of length 1 - a^2 / 2.
-        length = so3.norm(self._mean_down)
-        scatter = 2.0 * (1.0 - length)
-        hidden = 1.0 - min(max(scatter / LEANING**2 - 1.0, 0.0), 1.0)
-        down = np.array(self._mean_down) / (length or 1.0)
-        heading[BIAS] = hidden * down[:, None] * down.dot(gain[BIAS])
-        return gain - heading
-
-    def _down(self) -> so3.Vector:
-        return so3.rotate(so3.inverse(self.present.quat_xyzw), so3.DOWN)
-
-    def _limit_heading_variance(self) -> None:
-        variance = self.covariance[HEADING, HEADING]
-        if variance > UNKNOWN_ANGLE:
-            self._shrink_heading(1.0 - (UNKNOWN_ANGLE / variance) ** 0.5)
+        direction = self.identity[HEADING].copy()
+        if self.velocity in self:
+            x, y, _ = self.velocity.value
+            direction[self.velocity.span] = (-y, x, 0.0)
+        for clone, original in self._clones.items():
+            direction[clone.span] = direction[original.span]
+        return direction
 
     def _shrink_heading(self, share: float) -> None:
         """Take a share of the heading's error out of the covariance, with all that it turns."""
-        shrink = self._identity.copy()
+        shrink = self.identity.copy()
         shrink[:, HEADING] -= share * self._heading_direction()
         self.covariance = shrink.dot(self.covariance).dot(shrink.T)

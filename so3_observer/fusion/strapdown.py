@@ -6,33 +6,29 @@ The equations are in docs/theory.md, under "Late data" and "Gaps".
 
 from bisect import bisect_left, bisect_right
 from itertools import pairwise
-from math import dist, inf, tanh
+from math import dist, inf
 from operator import mul, sub
 
 from ..geometry import so3
 from ..geometry.so3 import Floats, Quaternion
 from ..parameters.filter_settings import FilterSettings
-
-HISTORY = 4.0  # s; positions at 1 Hz give references that are about this late
-MAX_SAMPLES = 40_000
-NODE_STEP = 0.04  # s between the stored values of the integrals, which change smoothly
-GAP = 0.03  # s; within a shorter step, the mean of its two ends is as good as a measurement
-LONG_GAP = 0.15  # s; what is filled in for a longer step says little of the gyro itself
-SMOOTH_TIME = 0.05  # s; over shorter times, motion is smoother than a random walk
-UNREST_TIME = 2.0  # s over which the changes of rate and force are averaged
-LEAST_RATE_UNREST = 0.1  # (rad/s)^2 / s; even a rig at rest may be moved during a gap
-LEAST_FORCE_UNREST = 1.0  # (m/s^2)^2 / s, likewise
-RATE_MEMORY = 0.4  # s for which a rate tells of the next
-# Real motion has heavy tails, and long gaps hide some of the unrest. These factors on a gap's
-# variances are the middle of a broad optimum on the drone recordings.
-RATE_TAILS, FORCE_TAILS = 4.0, 40.0
-MAX_TRAVEL = 1e7  # m; the force's double integral starts afresh before it loses digits
+from .tuning import (
+    FORCE_TAILS,
+    GAP,
+    HISTORY,
+    LONG_GAP,
+    MAX_SAMPLES,
+    MAX_TRAVEL,
+    MIN_FORCE_WALK,
+    MIN_RATE_WALK,
+    NODE_STEP,
+    RATE_TAILS,
+    SHORT_MEMORY,
+)
 
 Integrals = list[float]
 """Integrals over time of R_gyro_imu (9 numbers by rows), of R_gyro_imu times the bias in use (3),
-and of the noise densities of the rate and of the force."""
-
-RATE_NOISE, FORCE_NOISE, INTEGRALS = 12, 13, 14
+and of the noise densities of the rate and of the force (2)."""
 
 
 class Strapdown:
@@ -52,9 +48,9 @@ class Strapdown:
         self._force_time = -inf  # of the last force that was measured, not held
         self._travel: list[tuple[float, ...]] = []  # filled only when somebody asks
         self._node_times = [time]
-        self._nodes: list[Integrals] = [[0.0] * INTEGRALS]
+        self._nodes: list[Integrals] = [[0.0] * 14]
         self._node_sample = (quat, gyro, self._forces[0])
-        self._rate_unrest = self._force_unrest = 0.0
+        self._rate_walk = self._force_walk = 0.0
 
     @property
     def gyro(self) -> Floats:
@@ -70,7 +66,6 @@ class Strapdown:
         bx, by, bz = self.bias
         if dt > GAP:
             self.integrals_now()
-            (x, y, z), (px, py, pz) = self._rates_in_gap(dt, gyro)
         self.quats.append(
             so3.turned(
                 self.quats[-1],
@@ -113,17 +108,17 @@ class Strapdown:
             * (settings.gyro_noise**2 + (settings.gyro_scale_noise * rate) ** 2),
             settings.acceleration_noise**2
             + (settings.acceleration_scale_noise * push) ** 2
-            + (LEAST_FORCE_UNREST if time - self._force_time > SMOOTH_TIME else 0.0),
+            + (MIN_FORCE_WALK if time - self._force_time > GAP else 0.0),
         )
         slopes = x + y + z + so3.rotate(middle, self.bias) + densities
         self._nodes.append([old + dt * slope for old, slope in zip(self._nodes[-1], slopes)])
         self._node_times.append(time)
         self._node_sample = (self.quats[-1], gyro, force)
         # A random walk of density q changes by 3 q dt in the mean square, over three axes.
-        kept = max(1.0 - dt / UNREST_TIME, 0.0)
-        gain = 1.0 / (3.0 * UNREST_TIME)
-        self._rate_unrest = kept * self._rate_unrest + gain * dist(gyro, earlier_gyro) ** 2
-        self._force_unrest = kept * self._force_unrest + gain * dist(force, earlier_force) ** 2
+        kept = max(1.0 - dt / SHORT_MEMORY, 0.0)
+        gain = 1.0 / (3.0 * SHORT_MEMORY)
+        self._rate_walk = kept * self._rate_walk + gain * dist(gyro, earlier_gyro) ** 2
+        self._force_walk = kept * self._force_walk + gain * dist(force, earlier_force) ** 2
         return self._nodes[-1]
 
     def integrals_at(self, time: float) -> Integrals:
@@ -144,6 +139,17 @@ class Strapdown:
         quat = so3.slerp(self.quats[before], self.quats[after], fraction)
         self._interpolated = (time, quat)
         return quat
+
+    def turn_between(self, start: float, end: float) -> so3.Vector:
+        """Return the history's turn between two times as a rotation vector, IMU frame."""
+        return so3.log(so3.multiply(so3.inverse(self.quat_at(start)), self.quat_at(end)))
+
+    def rate_near(self, time: float, span: float) -> so3.Vector:
+        """Return the mean rate less the bias over `span` seconds about a time, IMU frame."""
+        start, end = max(time - 0.5 * span, self.times[0]), min(time + 0.5 * span, self.times[-1])
+        if not end > start:
+            return so3.ZERO
+        return so3.scaled(self.turn_between(start, end), 1.0 / (end - start))
 
     def mean_rate(self, start: float, end: float) -> so3.Vector:
         """Return the gyro's mean reading between two times, with its bias."""
@@ -208,28 +214,25 @@ class Strapdown:
         count = max(bisect_left(self._node_times, times[0]) - 1, 0)
         del self._node_times[:count], self._nodes[:count]
 
-    def _rates_in_gap(self, gap: float, gyro: Floats) -> list[Floats]:
-        """Return both ends' rates, drawn toward the recent mean: a long gap forgets its ends."""
-        earlier = max(self.times[-1] - UNREST_TIME, self.times[0])
-        half = gap / (2.0 * RATE_MEMORY)
-        kept, mean = tanh(half) / half, self.bias
-        if self.times[-1] - earlier > RATE_MEMORY:
-            mean = self.mean_rate(earlier, self.times[-1])
-        return [[m + kept * (r - m) for r, m in zip(end, mean)] for end in (gyro, self._rates[-1])]
-
     def _bridge(self, gap: float) -> float:
         """Add a gap's variance: a random walk tied at both ends has q T^3 / 12 in its integral."""
         node = self.integrals_now()
-        spread = gap**3 / 12.0 * gap**2 / (gap**2 + SMOOTH_TIME**2)
-        turn_variance = RATE_TAILS * spread * max(self._rate_unrest, LEAST_RATE_UNREST)
-        node[RATE_NOISE] += turn_variance
-        node[FORCE_NOISE] += FORCE_TAILS * spread * max(self._force_unrest, LEAST_FORCE_UNREST)
+        # Over short times, motion is smoother than a random walk.
+        spread = gap**3 / 12.0 * gap**2 / (gap**2 + NODE_STEP**2)
+        turn_variance = RATE_TAILS * spread * max(self._rate_walk, MIN_RATE_WALK)
+        node[-2] += turn_variance
+        node[-1] += FORCE_TAILS * spread * max(self._force_walk, MIN_FORCE_WALK)
         return turn_variance
 
 
 def between(start: Integrals, end: Integrals) -> Integrals:
     """Return the integrals from one time to another; they are negative if `end` is earlier."""
     return list(map(sub, end, start))
+
+
+def noise_of(span: Integrals) -> tuple[float, float]:
+    """Return the variances on each axis that noise gives the turn and the velocity over a span."""
+    return abs(span[-2]), abs(span[-1])
 
 
 def bias_turn(span: Floats, bias: Floats) -> so3.Vector:

@@ -11,6 +11,7 @@ from .so3 import Floats, Quaternion
 HEADINGS = 24  # tried all round; the basin of a solution is wider than their 15 degrees
 MAX_CANDIDATES = 3
 ITERATIONS = 12
+HEADING_ITERATIONS = 4  # from a start that is close already
 CONVERGED = 1e-4  # rad and m
 RIDGE = 1e-12  # keeps a pose that the points leave free finite
 UNKNOWN = 1e12  # m^2
@@ -70,11 +71,7 @@ def resect(points: Array, rays: Array, variance: float, prior: Prior) -> list[Ca
     headings = np.outer(np.arange(HEADINGS) * 2.0 * np.pi / HEADINGS, (0.0, 0.0, 1.0))
     quats = batch.multiply(batch.exp(headings), prior.quat_xyzw)
     turned = rays @ batch.matrix(quats).swapaxes(1, 2)
-    across = _EYE - turned[..., None] * turned[..., None, :]
-    pull = variance / prior.position_variance + 1e-9
-    centre = prior.position if pull > 2e-9 else points.mean(axis=0)
-    targets = (across @ points[..., None]).sum(axis=1) + pull * np.reshape(centre, (3, 1))
-    positions = np.linalg.solve(across.sum(axis=1) + pull * _EYE, targets)[..., 0]
+    positions = _nearest_positions(points, turned, variance, prior)
     misses = batch.unit(points - positions[:, None] + 1e-12) - turned
     costs = (misses * misses).sum(axis=(1, 2))
     valleys = np.flatnonzero((costs <= np.roll(costs, 1)) & (costs <= np.roll(costs, -1)))
@@ -123,3 +120,72 @@ def _refine(
         quat, position = so3.multiply(so3.exp((-step[:3]).tolist()), quat), position - step[3:]
     cost = float(rows.chords @ rows.chords / variance + known @ departure**2)
     return Candidate(cost, quat, position, covariance, rows)
+
+
+class HeadingFits(NamedTuple):
+    """The best pose near each of several headings. The first axis is the heading."""
+
+    quats: Array
+    positions: Array
+    headings: Array  # rad from the prior's
+    costs: Array  # chi-square, the priors' parts included
+    shape_costs: Array  # the part of that which the shapes have
+    misses: Array  # rad, of each centre
+    information: Array  # of the attitude and the position
+
+
+def fit_headings(
+    points: Array, rays: Array, centres: int, sigmas: Floats, prior: Prior, headings: Array
+) -> HeadingFits:
+    """Fit a pose near each of evenly spaced headings, all at once.
+
+    The first rows are `centres`, with the first of the `sigmas`. The others are corners in fours,
+    of which only the shape counts, with the second.
+    """
+    first = batch.multiply(batch.exp(np.outer(headings, (0.0, 0.0, 1.0))), prior.quat_xyzw)
+    turned = rays @ batch.matrix(first).swapaxes(1, 2)
+    positions = _nearest_positions(points, turned, sigmas[0] ** 2, prior)
+    variances = [prior.tilt_variance] * 2 + [(np.pi / len(headings)) ** 2]
+    known = 1.0 / np.array(variances + [prior.position_variance] * 3)
+    turns = np.zeros((len(headings), 3))
+    for iteration in range(HEADING_ITERATIONS + 1):
+        measured = turned @ batch.matrix(batch.exp(turns)).swapaxes(1, 2) if iteration else turned
+        offsets = points - positions[:, None]
+        distances = np.sqrt((offsets * offsets).sum(axis=2, keepdims=True)) + 1e-12
+        references = offsets / distances
+        across = (_EYE - references[..., None] * references[..., None, :]) / distances[..., None]
+        chords = measured - references
+        table = np.concatenate((chords[..., None], -batch.hat(measured), across), axis=3)
+        corners = table[:, centres:].reshape(len(headings), -1, 4, 21)
+        corners = (corners - corners.mean(axis=2, keepdims=True)).reshape(len(headings), -1, 7)
+        table = table[:, :centres].reshape(len(headings), -1, 7)
+        table = np.concatenate((table / sigmas[0], corners / sigmas[1]), axis=1)
+        sums = table.swapaxes(1, 2) @ table
+        departures = np.concatenate((turns, positions - prior.position), axis=1)
+        information = sums[:, 1:, 1:] + np.diag(known + RIDGE)
+        if iteration < HEADING_ITERATIONS:
+            gradient = sums[:, 1:, 0] + known * departures
+            steps = np.linalg.solve(information + 1e-6 * np.eye(6), gradient[..., None])[..., 0]
+            shifts = np.abs(steps[:, 3:]).max(axis=1) / distances.min(axis=(1, 2))
+            steps /= np.maximum(2.0 * np.maximum(np.abs(steps[:, :3]).max(axis=1), shifts), 1.0)[
+                :, None
+            ]
+            turns, positions = turns - steps[:, :3], positions - steps[:, 3:]
+    return HeadingFits(
+        batch.multiply(batch.exp(turns), first),
+        positions,
+        (headings + turns[:, 2] + np.pi) % (2.0 * np.pi) - np.pi,
+        sums[:, 0, 0] + departures**2 @ known,
+        (corners[..., 0] ** 2).sum(axis=1) / sigmas[1] ** 2,
+        np.linalg.norm(chords[:, :centres], axis=2),
+        information,
+    )
+
+
+def _nearest_positions(points: Array, turned: Array, variance: float, prior: Prior) -> Array:
+    """Return, for each set of rays in the world's axes, the point nearest to their lines."""
+    across = _EYE - turned[..., None] * turned[..., None, :]
+    weight = variance / prior.position_variance + 1e-9
+    centre = prior.position if weight > 2e-9 else points.mean(axis=0)
+    targets = (across @ points[..., None]).sum(axis=1) + weight * np.reshape(centre, (3, 1))
+    return np.linalg.solve(across.sum(axis=1) + weight * _EYE, targets)[..., 0]

@@ -27,6 +27,7 @@ PARAMETER_ARGUMENTS = (
     *("imu_topic", "acceleration_topic", "image_topic", "camera_info_topic", "detections_topic"),
     *("line_of_sight_topic", "pose_topic", "marker_map", "dictionary", "world_frame"),
     *("detect_markers", "position_source", "use_magnetometer", "base_frame", "odom_frame"),
+    *("odometry_topic", "two_d_mode"),
 )
 OUTPUTS = (
     *("imu/data", "imu/data_filtered", "attitude", "gyro_bias", "pose", "odometry"),
@@ -106,7 +107,16 @@ class Plan:
 
     def demo(self) -> list[Process]:
         scene: dict[str, Any] = {name: self._arguments[name] for name in ("seed", "markers")}
-        scene |= {"duration": 0.0, "mocap": self.is_set("mocap")}
+        robot = self._arguments.get("robot", "none")
+        scene |= {"duration": 0.0, "mocap": self.is_set("mocap") and robot == "none"}
+        view: list[Any] = list(DEMO_VIEW)
+        if robot != "none":
+            scene |= {
+                "robot": robot,
+                "markers": max(int(as_number("markers", scene["markers"])), 4),
+            }
+            wheeled = {"odometry_topic": "odom", "odom_frame": "odom", "base_frame": "base_link"}
+            self.parameters, view = wheeled | self.parameters, []
         if not scene["mocap"]:
             from ..simulation.scene import Scene, SceneSettings
 
@@ -115,7 +125,7 @@ class Plan:
             )
             self.parameters.setdefault("marker_map", str(file))
         simulator = self._node("simulator_node", scene, images=True)
-        return [*self.robot(Contents({}, list(DEMO_VIEW))), simulator]
+        return [*self.robot(Contents({}, view)), simulator]
 
     def playback(self) -> list[Process]:
         bag, rate = Path(self._arguments["bag"]).expanduser(), self._arguments["rate"]
@@ -141,7 +151,9 @@ class Plan:
             "debug_image",
             *[sightings] * self.parameters["detect_markers"],
         ]
-        inputs = map(self._resolve, [settings.imu_topic, *settings.pose_sources()])
+        inputs = map(
+            self._resolve, [settings.imu_topic, settings.odometry_topic, *settings.pose_sources()]
+        )
         moved = sorted(set(map(self._resolve, ours)).difference(inputs))
         command = [
             *(WITH_KEYBOARD if os.name == "posix" and sys.stdin and sys.stdin.isatty() else ()),

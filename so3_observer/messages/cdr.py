@@ -60,6 +60,13 @@ def read_pose(data: bytes) -> Transform:
     return new_transform((stamp_ns, frame, "", pose[:3], pose[3:]))
 
 
+def read_child(data: bytes) -> tuple[int, str, int]:
+    """Read a header and a child frame; return the stamp, that frame and where float64 follow."""
+    stamp_ns, _, at = _header(data)
+    child, at = _text(data, at)
+    return stamp_ns, child, at + (4 - at) % 8
+
+
 def read_transforms(data: bytes) -> list[Transform]:
     # Most messages hold one transform, and the same few frames come again and again.
     if data.startswith(_ONE_TRANSFORM) and (names := _two_names(data[16:-56])):

@@ -14,6 +14,7 @@ from .records import MAX_MARKERS, Directions, read_stamp
 FLOAT32, UINT32 = 7, 6  # PointField's codes
 REQUIRED = ("x", "y", "z", "id")
 CORNERS = tuple(f"{axis}{corner}" for corner in range(4) for axis in "xyz")
+ROWS = tuple(f"row{corner}" for corner in range(4))
 EXTRAS = ("baseline", "range", "camera")
 _NO_CORNERS = (nan,) * 12
 
@@ -46,12 +47,13 @@ def read_cloud(cloud: Cloud, stamp_ns: int, frame: str) -> Directions:
     if not (cloud.width and cloud.height):
         return Directions(stamp_ns, frame, {})
     try:
-        points, (has_corners, baseline_at, range_at, camera_at) = _points(cloud)
+        points, (has_corners, rows_at, baseline_at, range_at, camera_at) = _points(cloud)
     except InputError as error:
         return Directions(stamp_ns, frame, {}, str(error))
     vectors: dict[int, Vector] = {}
     corners: dict[int, Any] = {}
     ranges: dict[int, float] = {}
+    rows: dict[int, Floats] = {}
     repeated, faults = set(), ""
     for point in points:
         x, y, z, id_ = point[:4]
@@ -66,6 +68,12 @@ def read_cloud(cloud: Cloud, stamp_ns: int, frame: str) -> Directions:
         vectors[id_] = (x / length, y / length, z / length)
         if has_corners and (rays := _unit_corners(point)):
             corners[id_] = rays
+        if (
+            rows_at
+            and max(map(abs, four := point[rows_at : rows_at + 4])) <= 1.0
+            and isfinite(sum(four))
+        ):
+            rows[id_] = four
         if range_at and 0.0 < point[range_at] < inf:
             ranges[id_] = point[range_at]
     for id_ in repeated:
@@ -73,27 +81,40 @@ def read_cloud(cloud: Cloud, stamp_ns: int, frame: str) -> Directions:
     first = points[0]
     baseline = first[baseline_at] if baseline_at and isfinite(first[baseline_at]) else 0.0
     camera = int(first[camera_at]) if camera_at and isfinite(first[camera_at]) else 0
-    return Directions(stamp_ns, frame, vectors, faults, corners, baseline, ranges, camera)
+    return Directions(stamp_ns, frame, vectors, faults, corners, baseline, ranges, camera, rows)
 
 
 def pack_directions(directions: Directions) -> Cloud:
     """Return a cloud with the four required fields, and the others that have values."""
     corners, ranges = directions.corners, directions.ranges
-    has = (bool(corners), bool(directions.baseline), bool(ranges), bool(directions.camera))
+    has = (
+        bool(corners),
+        bool(directions.rows),
+        bool(directions.baseline),
+        bool(ranges),
+        bool(directions.camera),
+    )
     fields, layout = _packing(*has)
-    rows, has_extras = [], has[1:]
+    rows, has_extras = [], has[2:]
     for id_, ray in directions.vectors.items():
         row = [*ray, id_]
         if corners:
             row += chain(*corners[id_]) if id_ in corners else _NO_CORNERS
+        if directions.rows:
+            row += directions.rows.get(id_, _NO_CORNERS[:4])
         extras = (directions.baseline, ranges.get(id_, nan), directions.camera)
         rows.append(layout.pack(*row, *compress(extras, has_extras)))
     return Cloud(fields, len(rows), layout.size, b"".join(rows), 1, layout.size * len(rows))
 
 
 @lru_cache
-def _packing(corners: bool, *extras: bool) -> tuple[tuple[Field, ...], struct.Struct]:
-    names = [*REQUIRED, *CORNERS * corners, *(name for name, on in zip(EXTRAS, extras) if on)]
+def _packing(corners: bool, rows: bool, *extras: bool) -> tuple[tuple[Field, ...], struct.Struct]:
+    names = [
+        *REQUIRED,
+        *CORNERS * corners,
+        *ROWS * rows,
+        *(name for name, on in zip(EXTRAS, extras) if on),
+    ]
     fields = tuple(
         (name, 4 * index, UINT32 if name == "id" else FLOAT32) for index, name in enumerate(names)
     )
@@ -139,7 +160,13 @@ def _layout(
     if any(present.count(name) != 1 for name in REQUIRED):
         raise InputError(f"it needs the fields x, y, z and id, and has {present}")
     has_corners = all(name in present for name in CORNERS)
-    wanted = [*REQUIRED, *CORNERS * has_corners, *(name for name in EXTRAS if name in present)]
+    has_rows = all(name in present for name in ROWS)
+    wanted = [
+        *REQUIRED,
+        *CORNERS * has_corners,
+        *ROWS * has_rows,
+        *(name for name in EXTRAS if name in present),
+    ]
     found = sorted((offset, name, code) for name, offset, code in fields if name in wanted)
     text = ">" if big_endian else "<"
     for offset, name, code in found:
@@ -148,5 +175,8 @@ def _layout(
             raise InputError(f"its field {name} overlaps another or has an unknown type")
         text += f"{padding}x{'bBhHiIfd'[code - 1]}"
     names = [name for _, name, _ in found]
-    places = (has_corners, *(wanted.index(name) if name in wanted else 0 for name in EXTRAS))
+    places = (
+        has_corners,
+        *(wanted.index(name) if name in wanted else 0 for name in (ROWS[0], *EXTRAS)),
+    )
     return struct.Struct(text), itemgetter(*map(names.index, wanted)), places

@@ -98,3 +98,16 @@ def _earth_centred(latitude: float, longitude: float, height: float) -> Vector:
     ring = (normal + height) * cos(latitude)
     rise = (normal * (1.0 - ECCENTRICITY_SQUARED) + height) * sin(latitude)
     return (ring * cos(longitude), ring * sin(longitude), rise)
+
+
+class PoseGuess(NamedTuple):
+    """An `initialpose`."""
+
+    transform: Transform
+    variances: Floats  # of x, y and z in m^2, and of the heading in rad^2
+
+
+def read_guess(message: Any) -> PoseGuess:
+    """Read a PoseWithCovarianceStamped."""
+    variances = _usable([message.pose.covariance[index] for index in (0, 7, 14, 35)])
+    return PoseGuess(as_transform(message.header, "", *_parts(message.pose.pose)), variances)

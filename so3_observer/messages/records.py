@@ -47,6 +47,7 @@ class Directions(NamedTuple):
     baseline: float = 0.0  # m along x from `frame` to the right camera of a rectified pair
     ranges: Mapping[int, float] = _NONE  # m; reference directions have them
     camera: int = 0  # in reference directions, the `camera_key` of their lines of sight
+    rows: Mapping[int, Floats] = _NONE  # of the corners: -0.5 is the image's first, 0.5 its last
 
     @property
     def camera_key(self) -> int:
@@ -78,6 +79,7 @@ class Estimate(NamedTuple):
     covariance: Sequence[float]  # of the attitude about the world's axes, 3 x 3 by rows, rad^2
     position: Floats | None = None  # of the IMU in the world, m
     velocity: Floats | None = None  # m/s, world frame
+    position_variances: Floats | None = None  # m^2, about the world's axes
 
 
 # Each takes one tuple of all the fields, at a third of the cost of calling the class.

@@ -22,7 +22,7 @@ from rclpy.subscription import Subscription
 
 from ..errors import InputError
 from ..health import Health
-from ..messages.records import SECOND, ImuSample
+from ..messages.records import SECOND, ImuSample, new_sample
 from ..parameters.definition import Settings
 from . import parameters
 from .ports import Input, Output, stamp_of
@@ -125,11 +125,13 @@ class BaseNode(Node):
         return self.get_clock().now().nanoseconds
 
     def with_arrival(self, sample: ImuSample) -> ImuSample:
-        """Add the time of reception to the leading input's sample, if that is its stamp."""
-        if self.settings.imu_stamps != "arrival" or self.leader is None:
+        """Add the time of reception to the leading input's sample."""
+        if self.leader is None or (
+            self.on_simulated_time and self.settings.imu_stamps != "arrival"
+        ):
             return sample
         arrival_ns = self.now_ns() if self.on_simulated_time else self.leader.received_ns
-        return sample._replace(arrival_ns=arrival_ns)
+        return new_sample((*sample[:6], arrival_ns, sample.covariances))
 
     def advertise(self, type_: Any, topic: str, depth: int = 200, latched: bool = False) -> Output:
         """Publish reliably, which suits every subscriber."""

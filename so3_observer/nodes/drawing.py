@@ -10,7 +10,6 @@ import numpy as np
 from visualization_msgs.msg import Marker
 
 from ..errors import TransformError
-from ..fusion.evidence import POSITION
 from ..geometry import so3
 from ..geometry.poses import compose
 from ..geometry.scene_view import SceneView
@@ -144,10 +143,10 @@ class Drawing:
         points = [point for edge in itertools.pairwise(rim) for point in (so3.ZERO, *edge)]
         fan = Shape("uncertainty", 0, Marker.TRIANGLE_LIST, (1.0,) * 3, HAZE, origin, points=points)
         ball = Shape("uncertainty", 1, Marker.SPHERE, (1.0,) * 3, HAZE, origin)
-        covariance = self._stage.filter.motion_covariance
+        covariance = self._stage.filter.pose_covariance
         if covariance is None or not estimate.position:
             return [fan, ball._replace(action=Marker.DELETE)]
-        variances, axes = np.linalg.eigh(covariance[POSITION, POSITION])
+        variances, axes = np.linalg.eigh(covariance[3:6, 3:6])
         quat = so3.from_matrix((axes * np.linalg.det(axes)).tolist())
         return [fan, ball._replace(scale=(6.0 * np.abs(variances) ** 0.5).tolist(), quat_xyzw=quat)]
 

@@ -12,6 +12,7 @@ from ..geometry.so3 import Floats
 from ..messages import cdr
 from ..messages.records import SECOND, Estimate, Transform
 from ..stages.observer_stage import ObserverStage
+from ..stages.odom_correction import OdomCorrection
 from ..stages.robot_pose import RobotPose
 from .base import BaseNode
 
@@ -27,6 +28,7 @@ class EstimateFrames:
         self._frame = (settings.estimate_frame or default).strip("/")
         self._frames = [self._frame, f"{self._frame}_bias"][: 1 + settings.publish_bias_frame]
         self._odom = settings.odom_frame.lstrip("/")
+        self._correction = OdomCorrection(stage)
         self._node, self._stage, self._robot = node, stage, robot
         self._output = node.advertise(TFMessage, settings.tf_topic) if settings.tf_rate else None
         self._period_ns = 0.9 * SECOND / (settings.tf_rate or 1.0)
@@ -56,8 +58,8 @@ class EstimateFrames:
         jumped, self._stamp_ns = not 0 <= stamp_ns - self._stamp_ns < SECOND, stamp_ns
         if self._node.on_simulated_time and self._is_stale(jumped):
             return
-        if self._odom and (correction := self._robot.odom_correction(estimate)):
-            odom = Transform(stamp_ns, world, self._odom, *self._in_own_axes(correction))
+        if self._odom and (correction := self._correction.step(estimate)):
+            odom = Transform(correction[0], world, self._odom, *self._in_own_axes(correction[1]))
             self._output.send(cdr.write_transforms([odom]))
         if time.monotonic() < self._taken_until or self._frame == world:
             self._stage.health.warn(

@@ -26,7 +26,11 @@ Packed = TypeVar("Packed")
 class EstimateTopics:
     def __init__(self, node: BaseNode, stage: ObserverStage, robot: RobotPose) -> None:
         self._stage, self._robot = stage, robot
-        inputs = (node.settings.imu_topic, *node.settings.pose_sources())
+        inputs = (
+            node.settings.imu_topic,
+            node.settings.odometry_topic or node.settings.imu_topic,
+            *node.settings.pose_sources(),
+        )
         topics = {
             name: node.output_topic(name, *inputs) for name in ("imu/data", "pose", "odometry")
         }
@@ -43,7 +47,7 @@ class EstimateTopics:
         self._of_robot = _until_replaced(lambda pair: [_SIX_BY_SIX(*values) for values in pair])
 
     def publish(self, sample: ImuSample, estimate: Estimate) -> None:
-        stamp_ns, quat_xyzw, bias, gyro, force, covariance, position, _ = estimate
+        stamp_ns, quat_xyzw, bias, gyro, force, covariance, position, _, _ = estimate
         start, quat = cdr.start(stamp_ns), _FOUR(*quat_xyzw)
         in_world = start + cdr.frames(self._stage.positions.world.frame)
         in_imu = start + cdr.frames(self._stage.imu.frame)

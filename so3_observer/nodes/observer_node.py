@@ -1,11 +1,12 @@
 """The observer node."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
-from sensor_msgs.msg import Imu, MagneticField, PointCloud2
+from geometry_msgs.msg import PoseWithCovarianceStamped, QuaternionStamped, Vector3Stamped
+from sensor_msgs.msg import Imu, PointCloud2
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
@@ -15,6 +16,7 @@ from ..geometry import so3
 from ..health import Health
 from ..messages.records import Estimate, ImuSample, Transform, read_attitude
 from ..parameters.stage_settings import ObserverSettings
+from ..sensors.catalogue import SENSORS
 from ..stages.observer_stage import ObserverStage
 from ..stages.observer_status import ObserverStatus
 from ..stages.robot_pose import RobotPose
@@ -24,8 +26,9 @@ from .diagnostics import Diagnostics
 from .drawing import Drawing
 from .estimate_frames import EstimateFrames
 from .estimate_topics import EstimateTopics
-from .position_inputs import PositionInputs
+from .position_inputs import subscribe_positions
 from .shapes import publish_shapes
+from .typed_inputs import subscribe_any
 
 DRAW_PERIOD = 0.1  # s
 THINNING = 10
@@ -48,7 +51,7 @@ class ObserverNode(BaseNode):
         self._drawing, self._shapes = Drawing(stage), self.advertise(MarkerArray, "markers", 5)
         self._estimate: Estimate | None = None
         self._unsent: tuple[ImuSample, Estimate] | None = None
-        PositionInputs(self, Health(), self._on_transforms, self._positions.intake.add_message)
+        subscribe_positions(self, Health(), self._on_transforms, self._positions.intake.add_message)
         self.subscribe(Imu, settings.imu_topic, self._on_imu, leads=True)
         self.subscribe(Vector3Stamped, "gravity_direction", stage.add_gravity)
         self.subscribe(Vector3Stamped, "gravity_reference", stage.add_gravity_reference)
@@ -57,9 +60,12 @@ class ObserverNode(BaseNode):
         self.subscribe_command(QuaternionStamped, "set_attitude", self._on_set_attitude)
         types = {settings.imu_topic: "Imu", settings.force_topic(): "Imu"}
         types[settings.line_of_sight_topic] = "PointCloud2"
-        if settings.use_magnetometer:
-            self.subscribe(MagneticField, settings.magnetometer_topic, stage.add_magnetic_field)
-            types[settings.magnetometer_topic] = "MagneticField"
+        self.subscribe_command(PoseWithCovarianceStamped, "initialpose", stage.add_initial_pose)
+        for sensor in SENSORS:
+            if topic := sensor.topic(settings):
+                subscribe_any(
+                    self, topic, sensor.types, partial(stage.add_sample, sensor.name), stage.health
+                )
         for topic, name in types.items():
             self.watch_type(topic, (f"sensor_msgs/msg/{name}",), stage.health)
         self.create_service(Trigger, "~/reset", self._on_reset)

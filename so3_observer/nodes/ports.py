@@ -15,7 +15,6 @@ MAX_EARLY = 2 * SECOND  # a stamp further behind the leading input's is from ano
 READERS: dict[str, tuple[Callable[[bytes], Any], Callable[[Any], Any]]] = {
     "Imu": (cdr.read_imu, records.read_imu),
     "Vector3Stamped": (cdr.read_vector, records.read_vector),
-    "MagneticField": (cdr.read_vector, records.read_vector),
     "TFMessage": (cdr.read_transforms, records.read_transforms),
     "PointCloud2": (cdr.read_directions, clouds.read_directions),
 }

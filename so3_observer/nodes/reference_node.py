@@ -11,7 +11,7 @@ from ..stages.reference_stage import Output, ReferenceStage
 from .base import BaseNode
 from .diagnostics import Diagnostics
 from .ports import Input
-from .position_inputs import PositionInputs
+from .position_inputs import subscribe_positions
 
 REVIEW_PERIOD = 0.2  # s
 POSE_READERS = (cdr.read_pose, lambda message: read_poses(message)[0].transform)
@@ -26,7 +26,7 @@ class ReferenceNode(BaseNode):
         self._diagnostics = Diagnostics(self, stage, "sightings")
         self._directions = self.advertise(PointCloud2, "reference_directions")
         self._gravity = self.advertise(Vector3Stamped, "gravity_reference")
-        PositionInputs(
+        subscribe_positions(
             self,
             stage.health,
             lambda transforms, static: self._publish(stage.add_transforms(transforms, static)),

@@ -35,6 +35,7 @@ class SimulatorNode(BaseNode):
         topics = [sensors.IMAGE, sensors.CAMERA_INFO] * settings.render
         topics += [sensors.LINE_OF_SIGHT] * (settings.rear_camera or not settings.render)
         topics += [sensors.MAGNETOMETER] * settings.magnetometer
+        topics += [sensors.ODOMETRY] * (settings.robot != "none")
         self._outputs = {
             topic: self.advertise(
                 message_class(TYPES[topic]),
@@ -71,6 +72,7 @@ class SimulatorNode(BaseNode):
 
     def _start_when_heard(self, now: float) -> None:
         counts = {topic: output.wanted() for topic, output in self._outputs.items()}
+        counts.pop(sensors.ODOMETRY, None)  # The same is on TF, so nobody need listen.
         if (
             min(counts.values()) >= 1
             and min(counts[sensors.IMU], counts[sensors.TF], counts[sensors.TF_STATIC]) >= 2

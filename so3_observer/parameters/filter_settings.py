@@ -124,3 +124,8 @@ class FilterSettings(Settings):
         limits=(1e-3, 1e4),
         live=True,
     )
+    self_calibrate: bool = parameter(
+        True,
+        "The inertial filter refines each camera's mounting, time offset, readout time and focal "
+        "length, and the gyro's scale.",
+    )

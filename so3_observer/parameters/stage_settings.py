@@ -36,6 +36,8 @@ PER_CAMERA = (
     "camera_rotation_xyzw",
     "camera_position",
     "camera_time_offset",
+    "camera_readout_time",
+    "camera_focal_scale",
     "lever_arm",
 )
 """These may also be given for one camera, as `cameras.<its optical frame>.<name>`."""
@@ -54,7 +56,9 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
     )
     tf_topic: str = parameter("/tf", "The TF topic; the static one is this with `_static`.")
     odom_frame: str = parameter(
-        "", "If set, /tf gets the correction from `world_frame` to this frame, as in REP 105."
+        "",
+        "If set, /tf gets the correction from `world_frame` to this frame, as in REP 105. With no "
+        "`odometry_topic`, TF from this frame is the odometry.",
     )
     base_frame: str = parameter(
         "", "The frame that `pose`, `odometry` and /tf report; empty means the IMU's."
@@ -128,11 +132,12 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
         ):
             raise InputError(f"gnss_origin is latitude, longitude, height, not {self.gnss_origin}")
 
+    def of_camera(self, frame: str, name: str) -> Any:
+        """Return a parameter's value for the camera with that frame."""
+        return self.cameras.get(frame.lstrip("/"), {}).get(name, getattr(self, name))
+
     def camera_offset(self, frame: str) -> float:
-        """Return the time offset of the camera with that frame."""
-        return self.cameras.get(frame.lstrip("/"), {}).get(
-            "camera_time_offset", self.camera_time_offset
-        )
+        return self.of_camera(frame, "camera_time_offset")
 
     def pose_sources(self) -> dict[str, int | None]:
         """Return each pose topic with its marker's id, or None for the robot."""
@@ -158,6 +163,30 @@ class ObserverSettings(ReferenceSettings, ImuSettings, FilterSettings):
         "m",
         lengths=(0, 3),
         limits=(-100.0, 100.0),
+    )
+    camera_readout_time: float = parameter(
+        0.0,
+        "From the first row's exposure to the last's; the stamp is the middle row's. 0 is a global "
+        "shutter, and a negative time a picture that is turned upside down.",
+        "s",
+        limits=(-0.2, 0.2),
+    )
+    camera_focal_scale: float = parameter(
+        1.0, "The true focal length over the calibrated one.", limits=(0.5, 2.0)
+    )
+    odometry_topic: str = parameter(
+        "",
+        "The wheels' [odometry](wheels.md): Odometry, TwistStamped or TwistWithCovarianceStamped.",
+    )
+    two_d_mode: bool = parameter(
+        False, "The correction to `odom_frame` has only x, y and yaw.", live=True
+    )
+    transform_tolerance: float = parameter(
+        0.1,
+        "How far ahead that correction is dated, as in AMCL.",
+        "s",
+        limits=(0.0, 10.0),
+        live=True,
     )
     gyro_matrix: Floats = parameter(
         (),

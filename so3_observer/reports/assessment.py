@@ -11,7 +11,7 @@ HARMLESS = {
     *ROUTINE, "gravity_outlier", "acceleration", "camera_silent", "position_jump", "position_gap",
     "position_missing", "position_too_new", "occluded", "duplicate_marker", "imu_shared_stamp",
     "imu_frame_empty", "no_calibration", "imu_gap", "imu_spike", "imu_bursts", "imu_out_of_order",
-    "camera_info_frame",
+    "camera_info_frame", "calibration_differs", "odometry_slip", "odometry_jump",
 }  # fmt: skip
 # A fault of another kind brings these about; they lead only where there is no such fault.
 CONSEQUENCES = (
@@ -23,7 +23,8 @@ UPSTREAM_FIRST = (
     "imu_stamps_stuck", "no_gyro", "gyro_unit", "acceleration_unit", "gravity_removed", "imu_stuck",
     "imu_frame_changed", "image_invalid", "camera_frozen", "camera_model", "circular_reference",
     "camera_clock", "mocap_clock", "position_unit", "position_stuck", "gyro_saturated",
-    "camera_clock_drift", "acceleration_scale", "gyro_scale", "gyro_axes", "mounting_wrong",
+    "camera_clock_drift", "acceleration_scale", "position_offset", "gyro_scale", "gyro_axes",
+    "mounting_wrong",
 )  # fmt: skip
 DIAGNOSED = UPSTREAM_FIRST[-3:]  # Any fault before them can make these appear.
 NEW_RIG = {"frame_missing", "mounting_unknown"}  # One survey with --calibrate ends both.

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..fusion.lock import State
-from ..fusion.sources.marker_gate import MarkerRecord
+from ..fusion.lock.lock import Status
+from ..fusion.lock.marker_records import MarkerRecord
 from ..geometry import batch
 from ..geometry.batch import Array
 from ..storage.marker_map import Marker
@@ -21,13 +21,13 @@ ESTIMATE = {"color": "#0072b2", "linewidth": 1.2}
 TRUTH = {"color": "#222222", "linewidth": 1.0, "linestyle": (0, (4, 3))}
 MAX_LABELS = 100
 STATE_COLOURS = {
-    State.LOCKED.value: "#0072b2",
-    State.SETTLING.value: "#56b4e9",
-    State.PROVISIONAL.value: "#f0e442",
-    State.MAGNETIC.value: "#cc79a7",
-    State.TILT_ONLY.value: "#e69f00",
-    State.LOST.value: "#7a1f00",
-    State.NO_ATTITUDE.value: "#222222",
+    Status.LOCKED.value: "#0072b2",
+    Status.SETTLING.value: "#56b4e9",
+    Status.PROVISIONAL.value: "#f0e442",
+    Status.MAGNETIC.value: "#cc79a7",
+    Status.TILT_ONLY.value: "#e69f00",
+    Status.LOST.value: "#7a1f00",
+    Status.NO_ATTITUDE.value: "#222222",
     "used": "#009e73",
     "rejected": "#d55e00",
     "idle": "#b8c4bf",

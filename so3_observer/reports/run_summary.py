@@ -10,6 +10,7 @@ from .timeline import Timeline
 from .trace import SETTLE, Trace
 
 SHOWN = ("lock", "position", "suspect markers", "markers unknown", "sighting noise")
+LEARNT = ("calibration", "wheels")  # how the names of what the filter has learnt start
 MAX_BEYOND = 0.1  # of the time; a truth has glitches of its own
 OUTSIDE = "does not apply to this run, as is usual; `so3-observer certify` has the detail"
 
@@ -48,6 +49,7 @@ def summarize(
         f"sigma {status['heading sigma']}"
     )
     facts |= {name: status[name] for name in SHOWN if name in status}
+    facts |= {name: text for name, text in status.items() if name.startswith(LEARNT)}
     facts["theorem 1"] = OUTSIDE if verdict.reasons else str(verdict)
     summary = Summary(title, facts, notes + warnings_of(pipeline), good=False)
     found = assess(pipeline, timeline.heading_share, notes)

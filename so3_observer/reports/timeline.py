@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator
 
-from ..fusion.evidence import USED
+from ..fusion.measurement import USED
 from ..messages.records import SECOND, Estimate
 from ..stages.observer_stage import ObserverStage
 

@@ -1,6 +1,6 @@
 """Makes an IMU stream usable: stamps in order, SI units, and no sample that is not a number."""
 
-from math import dist, radians
+from math import dist, hypot, radians
 
 from ..geometry.so3 import GRAVITY, ZERO, Floats
 from ..health import Health
@@ -55,7 +55,9 @@ class ImuCleaner:
         if sample.frame != self._header_frame and not self._take_frame(sample.frame):
             return None
         self._strangers = 0
-        stamp_ns = self._clock.stamp(sample.arrival_ns if self._by_arrival else sample.stamp_ns)
+        stamp_ns = self._clock.stamp(
+            sample.arrival_ns if self._by_arrival else sample.stamp_ns, sample.arrival_ns
+        )
         if stamp_ns is not None:
             if stamp_ns - self._stamp_ns > MAX_SPIKE_STEP:
                 self.gyro_spikes.restart()
@@ -92,7 +94,7 @@ class ImuCleaner:
         scale = self.force_scale
         if sample.acceleration_disowned and not self._usable("linear_acceleration", force):
             return None
-        if not 0.0 < (abs(x) + abs(y) + abs(z)) * abs(scale) < MAX_ACCELERATION:
+        if not 0.0 < hypot(x, y, z) * abs(scale) < MAX_ACCELERATION:
             self._health.warn(
                 "acceleration_invalid",
                 "dropped an acceleration that is zero, NaN or above 40 g; if they all are, check "

@@ -7,6 +7,8 @@ from ..messages.records import MAX_REORDER, SECOND
 
 MAX_GAP = 5 * SECOND  # further forward is a jump in time
 MAX_BATCH = 32  # samples on one stamp
+MIN_LEAP = SECOND // 20  # a stamp that is ahead by less does no harm
+MAX_UNTIMED_STEP = SECOND // 4  # the same, where the time of arrival is unknown
 USE_ARRIVAL = "fix the driver, or set imu_stamps:=arrival"
 LEAST_BURST = 4  # samples; smaller bursts cost too little to tell from jitter
 PAUSE = 8  # times the last step: so long a step ends a burst
@@ -23,12 +25,24 @@ class ImuClock:
         self.period = 0
         self._stray: int | None = None
         self._bursts = _Bursts()
+        self._arrival = 0  # of the last sample
+        self._leap: int | None = None  # a stamp that is held back, since it may be ahead
 
-    def stamp(self, header: int) -> int | None:
-        """Return the stamp to use, or None to drop the sample."""
+    def stamp(self, header: int, arrival: int = 0) -> int | None:
+        """Return the stamp to use, or None to drop the sample. `arrival` is 0 if it is unknown."""
+        waited, self._arrival = arrival - self._arrival, arrival
         if self._header is None:
             return self._restart(header)
         step = header - self._header
+        leap, self._leap = self._leap, None
+        if leap is not None and header < leap:
+            self._health.warn(
+                "imu_time_jump",
+                f"dropped an IMU sample that was stamped {(leap - header) / 1e9:.2f} s ahead",
+            )
+        elif leap is None and self._is_leap(step, waited if arrival else None):
+            self._leap = header  # Only the next sample can tell a gap from one wrong stamp.
+            return None
         if 0 < step <= MAX_GAP:
             if not self._repeats:
                 self.period = step
@@ -59,6 +73,15 @@ class ImuClock:
         cure = f"; it is zero: {USE_ARRIVAL}" if header == 0 else ""
         self._health.warn("imu_time_jump", f"the IMU's stamp jumped by {step / 1e9:+.1f} s{cure}")
         return None
+
+    def _is_leap(self, step: int, waited: int | None) -> bool:
+        """Return whether a stamp is far ahead, though the sample came with no such pause."""
+        unexplained = step > MAX_UNTIMED_STEP if waited is None else step - waited > MIN_LEAP
+        return (
+            unexplained
+            and 2 * self.period * (self._repeats + 1) < step <= MAX_GAP
+            and self.period > 0
+        )
 
     def _restart(self, header: int) -> int:
         self._header = self._given = header

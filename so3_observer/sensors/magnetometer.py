@@ -3,25 +3,34 @@
 from math import inf
 
 from ..errors import TransformError
-from ..frames.transforms import TransformHistory
 from ..geometry import so3
 from ..geometry.so3 import Floats
-from ..health import Health
 from ..messages.records import StampedVector
-from ..parameters.stage_settings import ObserverSettings
+from .context import Context, SensorInput
 from .stuck import StuckDetector
 
 STUCK_REPEATS = 12  # magnetometers have coarse steps, and repeat more often than an IMU
 
 
-class MagnetometerCleaner:
-    def __init__(
-        self, settings: ObserverSettings, history: TransformHistory, health: Health
-    ) -> None:
-        self._settings, self._history, self._health = settings, history, health
+class MagnetometerInput(SensorInput):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._settings, self._history, self._health = (
+            context.settings,
+            context.history,
+            context.health,
+        )
         self._stuck = StuckDetector(STUCK_REPEATS)
 
-    def field(self, sample: StampedVector, imu_frame: str) -> Floats | None:
+    def add(self, message: StampedVector) -> None:
+        context = self._context
+        if context.stamp_ns is None or not (field := self._field(message, context.imu_frame)):
+            return
+        stamp_ns = message.stamp_ns if self._settings.imu_stamps == "header" else context.stamp_ns
+        if context.is_on_time(stamp_ns, "magnetometer"):
+            context.filter.update_magnetometer(context.time(stamp_ns), field)
+
+    def _field(self, sample: StampedVector, imu_frame: str) -> Floats | None:
         """Return the field in the IMU's frame and the sample's own unit, or None to drop it."""
         self._health.counts["magnetometer"] += 1
         if not 0.0 < sum(map(abs, sample.vector)) < inf:

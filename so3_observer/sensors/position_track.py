@@ -17,11 +17,11 @@ MAX_GOOD_PERIOD = 0.15  # s; between slower positions the path is not straight
 MAX_GOOD_SIGMA = 0.02  # m; half a degree at two metres
 MAX_SILENCE = 0.3  # s without a position, after which the mocap has dropped out
 RETURN_TIME = 1.0  # s for which positions must be good again, so that the filter does not flap
-LEAST_KNOTS = 5  # to judge the noise
+MIN_KNOTS = 5  # to judge the noise
 NOISE_MEMORY = 30  # knots
 FIRST_SIGMA = 0.3  # m, until the noise is measured
 MAX_LEAD = 0.3  # s for which a position is carried forward by its velocity
-LASTING_TIME = 2.0  # s for which the error that a receiver states is taken to last
+CORRELATION_TIME = 2.0  # s for which the error that a receiver states is taken to last
 STUCK_TIME, STUCK_TURN = 0.5, radians(10.0)  # the very same pose while the rig turns is no pose
 
 
@@ -46,6 +46,7 @@ class PositionTrack:
         self._still_since: tuple[float, Floats] | None = None
         self._velocity: Floats = so3.ZERO
         self.sigma = FIRST_SIGMA  # m on each axis, as measured
+        self.published_variances: Floats = (FIRST_SIGMA**2,) * 3  # with those that are stated
         self.period = inf  # s
         self.stuck = False
         self.on_time = True  # whether the stamps are on the IMU's clock; the owner judges that
@@ -74,6 +75,9 @@ class PositionTrack:
             self.period = sorted(self._periods)[(len(self._periods) - 1) // 2]
         knots.append(knot)
         self._measure_noise()
+        self.published_variances = [
+            self.sigma**2 + item for item in positions.intake.stated_variances
+        ]
         stated = max(positions.intake.stated_variances)
         self._fine = self.period < MAX_GOOD_PERIOD and self.sigma**2 + stated < MAX_GOOD_SIGMA**2
         if not self._fine or time - self._heard_time > MAX_SILENCE:
@@ -94,7 +98,7 @@ class PositionTrack:
 
     def variances_stated(self) -> Floats:
         return so3.scaled(
-            self._positions.intake.stated_variances, max(LASTING_TIME / self.period, 1.0)
+            self._positions.intake.stated_variances, max(CORRELATION_TIME / self.period, 1.0)
         )
 
     def motion(self, stamp_ns: int) -> tuple[Floats, Floats] | None:
@@ -120,7 +124,7 @@ class PositionTrack:
         wd = 1.0 / ((d - a) * (d - b) * (d - c))
         miss = [wa * pa + wb * pb + wc * pc + wd * pd for pa, pb, pc, pd in zip(*positions)]
         self._misses.append(so3.norm(miss) / hypot(wa, wb, wc, wd))
-        if len(self._misses) > LEAST_KNOTS - 4:
+        if len(self._misses) > MIN_KNOTS - 4:
             # The median length of a normal vector in three dimensions is 1.54 sigma.
             self.sigma = sorted(self._misses)[len(self._misses) // 2] / 1.54
 

@@ -19,6 +19,7 @@ TYPES = {
     sensors.CAMERA_INFO: "sensor_msgs/msg/CameraInfo",
     sensors.LINE_OF_SIGHT: "sensor_msgs/msg/PointCloud2",
     sensors.MAGNETOMETER: "sensor_msgs/msg/MagneticField",
+    sensors.ODOMETRY: "nav_msgs/msg/Odometry",
 }
 
 
@@ -36,6 +37,8 @@ class MessageBuilder:
             sensors.LINE_OF_SIGHT: self._cloud,
             sensors.MAGNETOMETER: self._field,
         }.get(event.topic)
+        if event.topic == sensors.ODOMETRY:
+            return self._odometry(event.data)
         if fields is None:
             transforms = [self._transform(transform) for transform in event.data]
             return self._make(TYPES[event.topic], transforms=transforms)
@@ -75,6 +78,30 @@ class MessageBuilder:
             "linear_acceleration": self.geometry("Vector3", sample.acceleration),
             "linear_acceleration_covariance": covariance(sample.acceleration_disowned),
         }
+
+    def _odometry(self, sample: Any) -> Any:
+        def part(name: str, **fields: Any) -> Any:
+            inner = {name.lower(): self._make(f"geometry_msgs/msg/{name}", **fields)}
+            return self._make(
+                f"geometry_msgs/msg/{name}WithCovariance", **inner, covariance=np.zeros(36)
+            )
+
+        (position, quat), twist = sample.pose, sample.twist
+        return self._make(
+            TYPES[sensors.ODOMETRY],
+            header=self.header(sample.stamp_ns, sensors.ODOM_FRAME),
+            child_frame_id=sample.frame,
+            pose=part(
+                "Pose",
+                position=self.geometry("Point", position),
+                orientation=self.geometry("Quaternion", quat),
+            ),
+            twist=part(
+                "Twist",
+                linear=self.geometry("Vector3", twist[:3]),
+                angular=self.geometry("Vector3", twist[3:]),
+            ),
+        )
 
     def _field(self, sample: Any) -> dict[str, Any]:
         field = self.geometry("Vector3", sample.vector)

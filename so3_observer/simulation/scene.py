@@ -1,4 +1,4 @@
-"""The truth: a hand-held camera and IMU in front of some markers."""
+"""The truth: a camera and an IMU among markers, in a hand or on a wheeled robot."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ from ..geometry.so3 import Floats
 from ..parameters.definition import Settings, parameter
 from ..storage.marker_map import Marker, format_marker_map
 from ..vision.camera import Camera
+from .robot import BASES, IMU_IN_BASE, Drive
 
 # The optical frame of a camera that looks along the IMU's x, mounted a little askew.
 QUAT_IMU_CAMERA = so3.multiply(so3.exp((0.02, -0.03, 0.04)), (-0.5, 0.5, -0.5, 0.5))
@@ -29,7 +30,7 @@ class SceneSettings(Settings):
     markers: int = parameter(2, "Number of markers, with ids from 1.", limits=(0, 48))
     marker_size: float = parameter(0.25, "Side of a marker.", "m", limits=(0.01, 1.0))
     marker_motion: float = parameter(0.0, "How far the markers sway.", "m", limits=(0.0, 1.0))
-    motion: float = parameter(1.0, "Scale of the hand's motion; 0 is rest.", limits=(0.0, 10.0))
+    motion: float = parameter(1.0, "Scale of the motion; 0 is rest.", limits=(0.0, 10.0))
     gyro_bias: tuple[float, ...] = parameter(
         (0.1, 0.3, -0.2), "The gyro's true bias.", "rad/s", lengths=(3,), limits=(-10.0, 10.0)
     )
@@ -49,6 +50,28 @@ class SceneSettings(Settings):
     mounting: bool = parameter(True, "Publish the camera's mounting on /tf_static.")
     rear_camera: bool = parameter(False, "Add lines of sight from a camera that looks backward.")
     magnetometer: bool = parameter(False, "Publish a magnetic field.")
+    robot: str = parameter(
+        "none",
+        "Put the rig on this wheeled base, which drives round a block of corridors with odometry.",
+        choices=("none", *BASES),
+    )
+    pause: float = parameter(
+        3.0, "How long the robot stands before each 30 s of driving.", "s", limits=(0.0, 1e6)
+    )
+    ramp: float = parameter(0.0, "How far the corridor climbs.", "m", limits=(0.0, 3.0))
+    mounting_error: float = parameter(
+        0.0, "How far TF's mounting is from the true one.", "rad", limits=(0.0, 3.2)
+    )
+    camera_delay: float = parameter(
+        0.0, "How late the camera's stamps are.", "s", limits=(-0.5, 0.5)
+    )
+    readout_time: float = parameter(
+        0.0, "Of a rolling shutter; rendered images have none.", "s", limits=(0.0, 0.1)
+    )
+
+    @property
+    def has_mocap(self) -> bool:
+        return self.mocap and self.robot == "none"
 
 
 class Scene:
@@ -65,6 +88,12 @@ class Scene:
         self._amplitudes *= (2.5, 2.5, 1.5, 1.0, 2.0, 2.0) if settings.room else 1.0
         index = np.arange(settings.markers)
         self._centres, facing = _on_walls(index) if settings.room else _in_rows(index)
+        self.drive = None
+        if settings.robot != "none":
+            self.drive = Drive(
+                settings.robot, settings.motion, settings.pause, settings.ramp, random
+            )
+            self._centres, facing = self.drive.markers(settings.markers)
         self.marker_ids = [int(id_) for id_ in index + 1]
         self.marker_quats = batch.multiply(batch.exp(np.outer(facing, (0, 0, 1.0))), QUAT_FACING)
         width, rows_px = (round(value) for value in settings.image_size)
@@ -74,10 +103,15 @@ class Scene:
 
     def position(self, times: Array) -> Array:
         """Return the position of the IMU."""
+        if self.drive:
+            positions, quats = self.drive.pose(times)
+            return positions + batch.rotate(quats, IMU_IN_BASE)
         return self._sway(times)[..., :3] + (0.0, 0.0, 1.2)
 
     def attitude(self, times: Array) -> Array:
         """Return the quaternions from the IMU's frame to the world."""
+        if self.drive:
+            return self.drive.pose(times)[1]
         swaying = batch.exp(self._sway(times)[..., 3:])
         if not self.settings.room:
             return swaying

@@ -1,7 +1,7 @@
 """The scene as a stream of noisy sensor readings, in their order of arrival."""
 
 from collections.abc import Iterator
-from itertools import count
+from itertools import compress, count
 from math import ceil, radians
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from ..geometry import batch, so3
 from ..geometry.batch import Array
 from ..geometry.poses import UNIT_CORNERS
 from ..geometry.so3 import Floats
+from ..messages.odometry import OdometrySample
 from ..messages.records import (
     Directions,
     Estimate,
@@ -22,14 +23,15 @@ from ..messages.records import (
 from ..parameters.stage_settings import MarkerSettings
 from ..stages.pipeline import Pipeline
 from .render import Renderer
+from .robot import IMU_IN_BASE, Wheels
 from .scene import QUAT_IMU_CAMERA, QUAT_IMU_REAR, Scene
 
 START_NS = 1_700_000_000 * 10**9
 IMU_FRAME, CAMERA_FRAME, BODY_FRAME = "imu_link", "camera_optical", "rig"
-REAR_FRAME = "rear_optical"
+REAR_FRAME, BASE_FRAME, ODOM_FRAME = "rear_optical", "base_link", "odom"
 IMU, TF, TF_STATIC = "imu/data_raw", "/tf", "/tf_static"
 IMAGE, CAMERA_INFO, LINE_OF_SIGHT = "camera/image_raw", "camera/camera_info", "line_of_sight"
-MAGNETOMETER = "imu/mag"
+MAGNETOMETER, ODOMETRY = "imu/mag", "odom"
 
 GYRO_NOISE = 7e-4  # rad/s/sqrt(Hz)
 GYRO_SCALE_ERROR = 2e-3  # of each element of the gyro's matrix
@@ -40,6 +42,12 @@ SIGHTING_NOISE = radians(0.1)
 CORNER_NOISE = radians(0.03)  # of each corner, on top of the noise that its marker's four share
 FIELD, FIELD_NOISE, FIELD_RATE = (8e-6, 1.8e-5, -4.4e-5), 3e-7, 50.0  # T, T and Hz
 VIEW_COSINE = 0.75
+ROW_SPAN = 1.76  # of y / z, from the top of that view to its bottom
+ROBOT_RANGE, ROBOT_FACING = (
+    25.0,
+    0.3,
+)  # in a corridor: marker sizes, and the least cosine to its face
+ODOMETRY_RATE = 25.0  # Hz
 IMU_LATENCY, MOCAP_LATENCY, CAMERA_LATENCY = 0.001, 0.005, 0.03  # s
 
 
@@ -52,7 +60,9 @@ class Picture(NamedTuple):
 class Event(NamedTuple):
     arrival_ns: int
     topic: str
-    data: Any  # ImuSample, a list of Transform, Picture, Directions or StampedVector
+    data: (
+        Any  # ImuSample, a list of Transform, Picture, Directions, StampedVector or OdometrySample
+    )
 
 
 class Sensors:
@@ -68,10 +78,16 @@ class Sensors:
         gyro_matrix = np.eye(3) + self._noise(random, GYRO_SCALE_ERROR, (3, 3))
         force_bias = self._noise(random, ACCELEROMETER_BIAS, (3,))
         renderer = Renderer(self.scene, MarkerSettings().dictionary) if settings.render else None
+        drive, extra = self.scene.drive, np.random.default_rng([settings.seed, 4])
+        wheels = drive and Wheels(drive, settings.noise, extra)
+        askew = so3.exp((settings.mounting_error * batch.unit(extra.normal(size=3))).tolist())
+        body, place = (BASE_FRAME, IMU_IN_BASE) if drive else (BODY_FRAME, so3.ZERO)
         mounts = [
-            Transform(self.start_ns, BODY_FRAME, IMU_FRAME, so3.ZERO, so3.IDENTITY),
+            Transform(self.start_ns, body, IMU_FRAME, place, so3.IDENTITY),
             *(
-                Transform(self.start_ns, IMU_FRAME, frame, settings.lever_arm, quat)
+                Transform(
+                    self.start_ns, IMU_FRAME, frame, settings.lever_arm, so3.multiply(askew, quat)
+                )
                 for frame, quat in self._cameras().items()
                 if settings.mounting
             ),
@@ -83,6 +99,7 @@ class Sensors:
                 *self._mocap(second, random),
                 *self._camera(second, random, np.random.default_rng([settings.seed, 3, second])),
                 *self._magnetometer(second, random),
+                *(self._odometry(second, wheels) if wheels else ()),
             ]
             for event in sorted(events, key=lambda event: event.arrival_ns):
                 if event.topic == IMAGE and renderer:  # Rendered late, to hold one at a time.
@@ -123,7 +140,7 @@ class Sensors:
 
     def _mocap(self, second: int, random: Any) -> Iterator[Event]:
         scene = self.scene
-        if not scene.settings.mocap:
+        if not scene.settings.has_mocap:
             return
         times, stamps = self._times(second, scene.settings.mocap_rate, MOCAP_LATENCY)
         points = np.concatenate([scene.position(times)[:, None], scene.marker_positions(times)], 1)
@@ -148,26 +165,48 @@ class Sensors:
         scene = self.scene
         times, stamps = self._times(second, scene.settings.camera_rate, CAMERA_LATENCY)
         for time, (stamp, arrival) in zip(times.tolist(), stamps):
+            stamp += nanoseconds(scene.settings.camera_delay)
             for frame, quat in self._cameras().items():
                 if scene.settings.render and frame == CAMERA_FRAME:
                     yield Event(arrival, CAMERA_INFO, Picture(stamp, frame, scene.camera))
                     yield Event(arrival, IMAGE, Picture(stamp, frame, time))
                 else:
-                    rays, corners = self._sight(*scene.in_camera(time, quat), random, corner_random)
+                    rays, corners = self._sight(time, quat, random, corner_random)
                     yield Event(arrival, LINE_OF_SIGHT, Directions(stamp, frame, rays, "", corners))
 
     def _sight(
-        self, centres: Array, quats: Array, random: Any, corner_random: Any
+        self, time: float, quat_imu_camera: Floats, random: Any, corner_random: Any
     ) -> tuple[Any, Any]:
         """Return the rays to the centres and to the corners of the markers in view, by id."""
+        settings, (points, normals) = self.scene.settings, self._points(time, quat_imu_camera)
+        if settings.readout_time:  # Each point is seen at the time of its own row.
+            rows = points[..., 1:2] / np.maximum(points[..., 2:], 1e-3) / ROW_SPAN
+            later = self._points(time + 0.5 * settings.readout_time, quat_imu_camera)[0]
+            points = points + 2.0 * np.clip(rows, -0.5, 0.5) * (later - points)
+        centres = batch.unit(points[:, 0])
         noise = self._noise(random, SIGHTING_NOISE, centres.shape)
-        rays = batch.unit(batch.unit(centres) + noise).tolist()
-        offsets = 0.5 * self.scene.settings.marker_size * np.array(UNIT_CORNERS)
-        points = centres[:, None] + offsets @ batch.matrix(quats)[:, :, :2].swapaxes(1, 2)
-        noise = noise[:, None] + self._noise(corner_random, CORNER_NOISE, points.shape)
-        corners = batch.unit(batch.unit(points) + noise).tolist()
-        seen = [row for row in zip(self.scene.marker_ids, rays, corners) if row[1][2] > VIEW_COSINE]
+        rays = batch.unit(centres + noise)
+        noise = noise[:, None] + self._noise(corner_random, CORNER_NOISE, points[:, 1:].shape)
+        corners = batch.unit(batch.unit(points[:, 1:]) + noise).tolist()
+        visible = rays[:, 2] > VIEW_COSINE
+        if self.scene.drive:
+            visible &= np.linalg.norm(points[:, 0], axis=1) < ROBOT_RANGE * settings.marker_size
+            visible &= -(centres * normals).sum(axis=1) > ROBOT_FACING
+        seen = list(compress(zip(self.scene.marker_ids, rays.tolist(), corners), visible))
         return {id_: (*ray,) for id_, ray, _ in seen}, {id_: four for id_, _, four in seen}
+
+    def _points(self, time: float, quat_imu_camera: Floats) -> tuple[Array, Array]:
+        """Return each marker's centre and corners in the optical frame, and its face's normal."""
+        centres, quats = self.scene.in_camera(time, quat_imu_camera)
+        offsets = 0.5 * self.scene.settings.marker_size * np.array(((0.0, 0.0), *UNIT_CORNERS))
+        axes = batch.matrix(quats)
+        return centres[:, None] + offsets @ axes[:, :, :2].swapaxes(1, 2), axes[:, :, 2]
+
+    def _odometry(self, second: int, wheels: Wheels) -> Iterator[Event]:
+        times, stamps = self._times(second, ODOMETRY_RATE, MOCAP_LATENCY)
+        for (stamp, arrival), (twist, pose) in zip(stamps, wheels.read(times, 1 / ODOMETRY_RATE)):
+            yield Event(arrival, ODOMETRY, OdometrySample(stamp, BASE_FRAME, twist, pose))
+            yield Event(arrival, TF, [Transform(stamp, ODOM_FRAME, BASE_FRAME, *pose)])
 
     def _magnetometer(self, second: int, random: Any) -> Iterator[Event]:
         if self.scene.settings.magnetometer:
@@ -190,7 +229,9 @@ def feed(pipeline: Pipeline, event: Event) -> Estimate | None:
     elif topic == LINE_OF_SIGHT:
         pipeline.add_sightings(data)
     elif topic == MAGNETOMETER:
-        pipeline.add_magnetic_field(data)
+        pipeline.add_sample("magnetometer", data)
+    elif topic == ODOMETRY:
+        pipeline.add_sample("odometry", data)
     else:
         pipeline.add_transforms(data, topic == TF_STATIC)
     return None

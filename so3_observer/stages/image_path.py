@@ -3,49 +3,52 @@
 from collections.abc import Sequence
 from math import degrees, inf, radians
 
+from ..diagnosis.calibration_report import Learnt, learnt
 from ..diagnosis.camera_monitor import CameraMonitor
 from ..diagnosis.disagreement import REVIEW_STEP, SAMPLE_STEP, Diagnosis, Sample
 from ..errors import TransformError
 from ..frames.mounting import Mounting
 from ..frames.positions import Positions
-from ..fusion.core import Filter
-from ..fusion.lock import State
-from ..fusion.marker_fusion import MAX_CAMERAS
-from ..fusion.sources.comparison import Image, MarkerView
+from ..fusion.sources.views import MarkerFrame, MarkerView
+from ..fusion.tuning import MAX_CAMERAS
 from ..geometry import so3
 from ..geometry.so3 import Floats
-from ..health import Health, listed
+from ..health import listed
 from ..messages.records import SECOND, Directions, nanoseconds
 from ..paper.certificate import GeometryLog
-from ..parameters.stage_settings import ObserverSettings
+from ..sensors.context import Context, against_imu
 from ..sensors.imu_clock import MAX_GAP
 from .pairing import Pair, Pairing
+from .position_path import PositionPath
 
 CAMERA_TIMEOUT = 4.0  # s
 USUAL_DISTANCE = 4.0  # m, for reference directions that state no range
 TROUBLED_NOISE = radians(0.3)  # three times a common camera's
 
+Places = dict[int, tuple[Floats, Sequence[Floats]]]
+"""Each marker's centre and corners."""
+
 
 class ImagePath:
     """`image` is the newest one that reached the filter, and `geometry` follows Theorem 1's G."""
 
-    def __init__(
-        self, settings: ObserverSettings, filter_: Filter, positions: Positions, health: Health
-    ) -> None:
-        self.settings, self._filter = settings, filter_
-        self._positions, self._health = positions, health
+    def __init__(self, context: Context, positions: Positions, external: PositionPath) -> None:
+        self._context, self._filter, self._external = context, context.filter, external
+        self._positions, self._health = positions, context.health
+        settings, health = context.settings, context.health
         self.pairing = Pairing(health)
         self.mounting = Mounting(settings, positions, health)
         self.monitors: dict[str, CameraMonitor] = {}
         self.geometry = GeometryLog()
-        self.image: Image | None = None
+        self.image: MarkerFrame | None = None
         self.located = False  # whether that image's points are measured from the camera
         self._diagnoses: dict[str, Diagnosis] = {}
         self._troubled_time = -inf
+        self._frame_ids: dict[str, str] = {}  # under which each camera's parameters stand
         self._imu_stamps: dict[str, int] = {}  # when each camera's last image came
 
     def add(self, seen: Directions, imu_stamp_ns: int) -> None:
-        settings, filter_ = self.settings, self._filter
+        settings, filter_ = self._context.settings, self._filter
         camera = self._positions.cameras.name(seen)
         if camera not in self.monitors:
             if len(self.monitors) >= MAX_CAMERAS:
@@ -66,7 +69,7 @@ class ImagePath:
             if imu_is_running:
                 self._warn_of_clock(age)
         elif seen.vectors and not monitor.is_frozen(
-            seen, filter_.time, filter_.quat_xyzw, filter_.lock.state is State.LOCKED
+            seen, filter_.time, filter_.quat_xyzw, filter_.lock.settled
         ):
             self.pairing.add_sightings(Pair(stamp_ns, seen))
         elif not seen.vectors:
@@ -76,28 +79,52 @@ class ImagePath:
         self._health.warn(
             "camera_clock",
             f"camera stamps are {against_imu(-age)}; the limit is "
-            f"{self.settings.max_camera_delay:g} s. Set camera_time_offset if the clocks "
+            f"{self._context.settings.max_camera_delay:g} s. Set camera_time_offset if the clocks "
             "differ, or max_camera_delay if images really take so long",
         )
 
-    def apply(self, pair: Pair, time: float, imu_frame: str, position_variance: float) -> None:
-        """Give the filter an image that the gyro has reached."""
-        filter_, seen = self._filter, pair.seen
+    def apply_due(self) -> None:
+        """Give the filter the images that the gyro has reached."""
+        for pair in self.pairing.take(self._context.stamp_ns or 0) if self.pairing.ready else ():
+            self._apply(pair, self._context.time(pair.stamp_ns))
+
+    def calibrations(self) -> list[Learnt]:
+        """Return what has been learnt of each camera."""
+        filter_, settings = self._filter, self._context.settings
+        return [
+            item
+            for name, camera in filter_.markers.cameras.items()
+            for item in learnt(filter_.state, camera.calibration, settings, self._frame_ids[name])
+        ]
+
+    def _apply(self, pair: Pair, time: float) -> None:
+        filter_, seen, settings = self._filter, pair.seen, self._context.settings
         camera = self._positions.cameras.name(seen)
-        mount = self.mounting.pose(imu_frame, camera, pair.stamp_ns)
+        mount = self.mounting.pose(self._context.imu_frame, camera, pair.stamp_ns)
         if mount is None:
             return
-        lever_arm, quat = mount
+        (lever_arm, quat), self._frame_ids[camera] = mount, seen.frame
+        focal = settings.of_camera(seen.frame, "camera_focal_scale")
+        if self._external.wants_image(time):
+            in_world = _views(seen, self._from_map(pair), quat, focal)
+            self._external.hold_against(time, pair.stamp_ns, in_world)
         located = not filter_.estimates_position
         places = _from_references(pair.references) if located else self._from_map(pair)
-        views = []
-        for id_, (point, corners) in places.items():
-            if ray := seen.vectors.get(id_):
-                rays = corners and [so3.rotate(quat, item) for item in seen.corners.get(id_, ())]
-                views.append(MarkerView(id_, point, so3.rotate(quat, ray), rays and corners, rays))
-        if not views:
+        if not (views := _views(seen, places, quat, focal)):
             return
-        self.image = Image(time, views, camera, lever_arm, position_variance if located else 0.0)
+        self.image = MarkerFrame(
+            time,
+            views,
+            camera,
+            lever_arm,
+            self._external.variance() if located else 0.0,
+            quat,
+            camera not in self.mounting.unplaced,
+            settings.of_camera(seen.frame, "camera_readout_time"),
+            seen.rows,
+            self._positions.markers.sigmas,
+            self._positions.markers.default_sigma,
+        )
         self.located = located
         used = filter_.update_image(self.image)
         self._health.counts["markers used"] += len(used)
@@ -118,9 +145,9 @@ class ImagePath:
         """Return the markers that have disagreed again and again while others agreed."""
         return sorted(id_ for id_, item in self._filter.gate.markers.items() if item.ever_suspect)
 
-    def _from_map(self, pair: Pair) -> dict[int, tuple[Floats, Sequence[Floats]]]:
+    def _from_map(self, pair: Pair) -> Places:
         positions, places = self._positions, {}
-        stamp_ns = pair.stamp_ns + nanoseconds(self.settings.imu_time_offset)
+        stamp_ns = pair.stamp_ns + nanoseconds(self._context.settings.imu_time_offset)
         for id_ in filter(positions.markers.knows, pair.seen.vectors):
             try:
                 places[id_] = (
@@ -139,7 +166,7 @@ class ImagePath:
             filter_.gate.variance > TROUBLED_NOISE**2 or filter_.sources["gravity"].test_ratio > 0.5
         )
 
-    def _diagnose(self, image: Image, quat_imu_camera: Floats) -> None:
+    def _diagnose(self, image: MarkerFrame, quat_imu_camera: Floats) -> None:
         filter_, diagnosis = self._filter, self._diagnoses[image.camera]
         if not 0.0 <= image.time - diagnosis.time < SAMPLE_STEP:
             rate, force = filter_.raw_means(diagnosis.time, image.time)
@@ -149,7 +176,7 @@ class ImagePath:
 
     def _log_geometry(self, time: float, used: list[MarkerView]) -> None:
         def terms() -> list[tuple[Floats, float]]:
-            weight, gravity = self.settings.marker_weight, self._filter.gravity_term
+            weight, gravity = self._context.settings.marker_weight, self._filter.gravity_term
             return [(so3.unit(view.point), weight) for view in used] + (
                 [gravity] if gravity else []
             )
@@ -172,11 +199,24 @@ class ImagePath:
                 self._health.warn("outlier", f"left out marker {id_}, which was {angle} off")
 
 
-def against_imu(lead: float) -> str:
-    return f"{abs(lead):.1f} s {'ahead of' if lead > 0.0 else 'behind'} the IMU's"
+def _views(
+    seen: Directions, places: Places, quat_imu_camera: Floats, focal: float
+) -> list[MarkerView]:
+    """Return the markers that have a place, with their rays in the IMU's frame."""
+
+    def to_imu(ray: Floats) -> Floats:
+        ray = ray if focal == 1.0 else so3.unit((ray[0], ray[1], focal * ray[2]))
+        return so3.rotate(quat_imu_camera, ray)
+
+    views = []
+    for id_, (point, corners) in places.items():
+        if ray := seen.vectors.get(id_):
+            rays = corners and list(map(to_imu, seen.corners.get(id_, ())))
+            views.append(MarkerView(id_, point, to_imu(ray), rays and corners, rays))
+    return views
 
 
-def _from_references(references: Directions | None) -> dict[int, tuple[Floats, Sequence[Floats]]]:
+def _from_references(references: Directions | None) -> Places:
     """Return each marker's centre and corners as seen from the camera, in the world's axes."""
     if references is None:
         return {}

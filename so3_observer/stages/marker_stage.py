@@ -137,7 +137,13 @@ class MarkerStage:
             )
         vectors, corners = self._rays(camera)
         frame = self.settings.camera_frame or frame or info_frame
-        return Directions(stamp_ns, frame, vectors, "", corners, camera.baseline)
+        height = (size or camera.size or (0, 0))[1]
+        rows = {
+            id_: ((pixels[:, 1] + 0.5) / height - 0.5).tolist()
+            for id_, pixels in self.detections
+            if height and id_ in corners
+        }
+        return Directions(stamp_ns, frame, vectors, "", corners, camera.baseline, rows=rows)
 
     def _info_frame(self, frame: str) -> str:
         """Return the frame of an image's own calibration."""

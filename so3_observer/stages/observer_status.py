@@ -2,9 +2,9 @@
 
 from math import degrees
 
-from ..fusion.evidence import POSITION
 from ..health import listed
 from ..paper.certificate import Verdict, judge
+from ..sensors.catalogue import SENSORS
 from .observer_stage import ObserverStage
 
 
@@ -31,8 +31,9 @@ class ObserverStatus:
             return f"usable IMU samples on {settings.imu_topic}"
         if not filter_.initialized:
             return "gravity on gravity_direction, or two markers with reference directions"
-        if settings.use_magnetometer and not counts["magnetometer"]:
-            return f"the magnetic field on {settings.magnetometer_topic}"
+        for sensor in SENSORS:
+            if (topic := sensor.topic(settings)) and not counts[sensor.name]:
+                return f"{sensor.name} messages on {topic}"
         if filter_.heading_known:
             lost = filter_.estimates_position and counts["markers used"] and not filter_.motion()
             return (
@@ -56,9 +57,18 @@ class ObserverStatus:
             return "unknown"
         fused = filter_.sources.get("position")
         both = fused and fused.condition(filter_.time) != "absent"
-        sigma = filter_.motion_covariance[POSITION, POSITION].trace() ** 0.5
+        sigma = sum(filter_.position_variances) ** 0.5
         origin = "from the markers" if stage.health.counts["markers used"] else "estimated"
+        wheels = filter_.sources.get("odometry")
+        origin += " and odometry" * bool(wheels and wheels.condition(filter_.time) == "used")
         return f"{origin}{' and external positions' if both else ''}, sigma {sigma:.3f} m"
+
+    def calibration(self) -> dict[str, str]:
+        """Return what has been learnt of each camera, as differences from what was given."""
+        values: dict[str, list[str]] = {}
+        for item in self._stage.images.calibrations():
+            values.setdefault(f"calibration: {item.camera}", []).append(str(item))
+        return {name: "; ".join(words) for name, words in values.items()}
 
     def status(self) -> dict[str, str]:
         stage, filter_ = self._stage, self._stage.filter
@@ -77,6 +87,9 @@ class ObserverStatus:
         }
         if filter_.estimates_position:
             values["gyro noise"] = f"{filter_.gyro_excess:.1f} times its settings"
+            values |= self.calibration()
+        for sensor in stage.sensors.values():
+            values |= sensor.status()
         field = filter_.sources.get("magnetometer")
         if field and not filter_.heading_observed and field.condition(filter_.time) == "used":
             values["heading"] = "observed by the magnetometer"

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..health import Problem
-from ..messages.records import Directions, Estimate, ImuSample, StampedVector, Transform
+from ..messages.records import Directions, Estimate, ImuSample, Transform
 from ..parameters.stage_settings import (
     GravitySettings,
     MarkerSettings,
@@ -50,8 +50,8 @@ class Pipeline:
         if gravity := self.gravity.process(sample):
             self.observer.add_gravity(gravity)
 
-    def add_magnetic_field(self, sample: StampedVector) -> None:
-        self.observer.add_magnetic_field(sample)
+    def add_sample(self, sensor: str, message: Any) -> None:
+        self.observer.add_sample(sensor, message)
 
     def add_sightings(self, sightings: Directions | None) -> None:
         """Take recorded lines of sight, or whatever a marker stage made of an image."""

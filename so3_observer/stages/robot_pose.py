@@ -1,22 +1,15 @@
-"""The estimate as the rest of a robot takes it: the pose and twist of its body, and REP 105."""
-
-from collections import deque
+"""The estimate as the rest of a robot takes it: the pose and twist of its body."""
 
 import numpy as np
 
 from ..errors import TransformError
-from ..fusion.evidence import ATTITUDE, BIAS, POSITION, VELOCITY
 from ..geometry import batch, so3
-from ..geometry.poses import Pose, compose, invert
+from ..geometry.poses import ORIGIN, Pose, compose
 from ..geometry.so3 import Floats
-from ..messages.records import SECOND, Estimate, nanoseconds
+from ..messages.records import Estimate
 from .observer_stage import ObserverStage
 
-ODOM_STEP = SECOND // 20  # between corrections
-ODOM_MEMORY = 20  # of those steps, by which the odometry may lag
-ODOM_GAP = SECOND // 2
-_EYE = np.eye(6)
-_ROS_ORDER = np.r_[POSITION, ATTITUDE, VELOCITY, BIAS]
+_EYE = np.eye(3)
 
 
 class RobotPose:
@@ -25,11 +18,9 @@ class RobotPose:
     def __init__(self, stage: ObserverStage) -> None:
         self._stage = stage
         self._base = stage.settings.base_frame.lstrip("/")
-        self._odom = stage.settings.odom_frame.lstrip("/")
         self._mount: Pose | None = None  # T_imu_base
         self._seen: object = None  # the attitude's covariance that the two below belong to
         self._covariances: tuple[Floats, Floats] = ((), ())
-        self._recent: deque[tuple[int, Pose]] = deque(maxlen=ODOM_MEMORY)
 
     @property
     def frame(self) -> str:
@@ -61,44 +52,26 @@ class RobotPose:
         if estimate.covariance is self._seen:
             return self._covariances
         self._seen, stage = estimate.covariance, self._stage
-        filter_ = stage.filter
-        if filter_.motion_covariance is not None:
-            joint = filter_.motion_covariance.take(_ROS_ORDER, 0).take(_ROS_ORDER, 1)
+        filter_, to_imu = stage.filter, np.array(so3.matrix(estimate.quat_xyzw)).T
+        # The errors of the attitude, position, velocity and rate, in that order.
+        joint = np.zeros((12, 12))
+        if filter_.pose_covariance is not None:
+            joint[:9, :9] = filter_.pose_covariance
         else:  # The velocity is a difference of two given positions.
-            place = stage.track.sigma**2 + max(stage.positions.intake.stated_variances)
-            speed = 2.0 * place / stage.track.period**2
-            joint = np.diag([place] * 6 + [speed] * 3 + filter_.bias_variances)
-        pose, twist = joint[:6, :6], joint[6:, 6:]
-        pose[3:, 3:] = np.array(estimate.covariance).reshape(3, 3)
-        for axis in (3, 4, 5):
-            twist[axis, axis] += stage.settings.gyro_noise**2 / stage.imu.period
-        to_body = _EYE.copy()
-        to_body[:3, :3] = so3.matrix(so3.inverse(estimate.quat_xyzw))
-        if self._mount:
-            lever = _EYE.copy()
-            lever[:3, 3:] = -batch.hat(np.array(so3.rotate(estimate.quat_xyzw, self._mount[0])))
-            pose = lever @ pose @ lever.T
-            to_body = np.kron(np.eye(2), so3.matrix(so3.inverse(self._mount[1]))) @ to_body
-        twist = to_body.dot(twist).dot(to_body.T)
-        self._covariances = (pose.ravel().tolist(), twist.ravel().tolist())
+            places = np.array(estimate.position_variances or so3.ZERO)
+            joint[3:9, 3:9] = np.diag([*places, *(2.0 * places / stage.external.track.period**2)])
+        joint[:3, :3] = np.reshape(estimate.covariance, (3, 3))
+        noise = stage.settings.gyro_noise**2 / stage.imu.period
+        joint[9:, 9:] = np.diag(np.add(filter_.bias_variances, noise))
+        arm, quat_imu_body = self._mount or ORIGIN
+        to_body = np.array(so3.matrix(quat_imu_body)).T
+        arms, speed = batch.hat(np.array((arm, estimate.velocity or so3.ZERO)))
+        rows = np.zeros((12, 12))  # of the position, attitude, linear and angular velocity
+        rows[:3, :3], rows[:3, 3:6], rows[3:6, :3] = -to_imu.T @ arms @ to_imu, _EYE, _EYE
+        rows[6:9, 6:9] = from_world = to_body @ to_imu
+        rows[6:9, 9:], rows[9:, 9:] = -to_body @ arms, to_body
+        if filter_.heading_known:
+            rows[6:9, :3] = from_world @ speed
+        joint = rows @ joint @ rows.T
+        self._covariances = (joint[:6, :6].ravel().tolist(), joint[6:, 6:].ravel().tolist())
         return self._covariances
-
-    def odom_correction(self, estimate: Estimate) -> Pose | None:
-        """Now and then return T_world_odom, from the newest estimate that the odometry reaches."""
-        stage, recent = self._stage, self._recent
-        stamp_ns = estimate.stamp_ns + nanoseconds(stage.settings.imu_time_offset)
-        if not estimate.position or (recent and 0 <= stamp_ns - recent[0][0] < ODOM_STEP):
-            return None
-        recent.appendleft((stamp_ns, (estimate.position, estimate.quat_xyzw)))
-        for then_ns, pose in recent:
-            try:
-                odometry = stage.positions.history.lookup(
-                    self._odom, stage.imu.frame, then_ns, ODOM_GAP
-                )
-            except TransformError as error:
-                reason = str(error)
-            else:
-                return compose(pose, invert(odometry))
-        if len(recent) == ODOM_MEMORY:
-            stage.health.warn("odom_frame_missing", f"odom_frame gets no correction: {reason}")
-        return None

@@ -1,4 +1,4 @@
-"""The YAML file of fixed markers. docs/rig.md has its two formats."""
+"""The YAML file of fixed markers. docs/rig.md has its formats."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,9 +11,10 @@ from ..geometry.poses import square_corners
 from ..geometry.so3 import Floats
 from ..parameters.definition import as_number
 
-FORMATS = (1, 2)
+FORMATS = (1, 2, 3)
 KEYS = ("format", "markers")
-MARKER_KEYS = ("position", "orientation_xyzw", "size")
+MARKER_KEYS = ("position", "orientation_xyzw", "size", "sigma", "angle_sigma")
+SIGMAS = {"sigma": "metres", "angle_sigma": "radians"}
 SIZES = (0.001, 10.0)  # m; a larger number is millimetres or centimetres
 
 
@@ -21,6 +22,8 @@ class Marker(NamedTuple):
     position: Floats  # of its centre in the world frame, m
     quat_xyzw: Floats | None = None  # its x is to the right, y up, and z out of its face
     size: float | None = None  # the side of the black square, m
+    sigma: float | None = None  # of the position on each axis, m
+    angle_sigma: float | None = None  # of the orientation about each axis, rad
 
     def corners(self) -> tuple[Floats, ...]:
         """Return its four corners in the world frame, or none if the map does not tell."""
@@ -39,7 +42,7 @@ def read_marker_map(path: str | Path) -> dict[int, Marker]:
                 hint = suggestion(key, KEYS) or "; markers are indented under 'markers:'"
                 raise InputError(f"unknown key {key!r}{hint}")
         if as_number("format", document.get("format", 1)) not in FORMATS:
-            raise InputError(f"format {document['format']} is unknown; this version reads 1 and 2")
+            raise InputError(f"format {document['format']} is unknown; this version reads 1 to 3")
         entries = document.get("markers")
         if not isinstance(entries, dict) or not entries:
             raise InputError("'markers:' has no lines like '7: [1.0, 2.0, 0.5]' under it")
@@ -54,13 +57,18 @@ def read_marker_map(path: str | Path) -> dict[int, Marker]:
 def format_marker_map(markers: Mapping[int, Marker | None], comment: str = "") -> str:
     """Return a map's text. A marker that is None gets a line that must be filled in."""
     comment = comment or "The centre of each marker in the world frame, in metres."
-    lines = [f"# {line}".rstrip() for line in comment.splitlines()] + ["format: 2", "markers:"]
+    has_sigmas = any(item and item[3:] != (None, None) for item in markers.values())
+    lines = [f"# {line}".rstrip() for line in comment.splitlines()]
+    lines += [f"format: {3 if has_sigmas else 2}", "markers:"]
     for id_, marker in markers.items():
         entries = [f"position: {_list(marker.position) if marker else '[x, y, z]'}"]
         if marker and marker.quat_xyzw is not None:
             entries.append(f"orientation_xyzw: {_list(marker.quat_xyzw)}")
         if marker and marker.size is not None:
             entries.append(f"size: {marker.size:.7g}")
+        for name in SIGMAS:
+            if marker and (sigma := getattr(marker, name)) is not None:
+                entries.append(f"{name}: {sigma:.6f}")
         lines.append(f"  {id_}: {{{', '.join(entries)}}}")
     return "\n".join(lines) + "\n"
 
@@ -88,7 +96,17 @@ def _marker(key: object, value: object) -> tuple[int, Marker]:
         size = as_number(f"the size of marker {key}", entries["size"])
         if not SIZES[0] <= size <= SIZES[1]:
             raise InputError(f"the size of marker {key} is in metres, up to 10, not {size:g}")
-    return int(str(key)), Marker(position, quat, size)
+    sigmas = {
+        name: as_number(f"the {name} of marker {key}", entries[name])
+        for name in SIGMAS
+        if name in entries
+    }
+    for name, sigma in sigmas.items():
+        if not 0.0 <= sigma <= 1.0:
+            raise InputError(
+                f"the {name} of marker {key} is in {SIGMAS[name]}, 0 to 1, not {sigma:g}"
+            )
+    return int(str(key)), Marker(position, quat, size, **sigmas)
 
 
 def _numbers(key: object, value: object, words: str, count: int) -> tuple[float, ...]:

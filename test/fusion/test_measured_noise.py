@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from simulated import Run, change, map_file, recording, seconds
+from simulated import Run, change, map_file, recording, seconds, taped_map
 
 from so3_observer import InertialFilter, MarkerView
-from so3_observer.fusion import gyro_drift
-from so3_observer.fusion.sources import acceleration, marker_shapes
+from so3_observer.fusion.sources import camera, pseudo_measurements
 from so3_observer.geometry import so3
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT
-from so3_observer.storage.marker_map import format_marker_map
 
 ROOM = {"room": True, "markers": 24, "mocap": False, "duration": 40.0}
 WALL = {"markers": 12, "mocap": False, "duration": 40.0, "motion": 2.0}
@@ -23,16 +21,6 @@ def excess(run):
 def poor_gyro(events):
     matrix = np.eye(3) + 0.05 * np.array([[1, 0.5, 0], [-0.5, -1, 0.5], [0.5, 0, 1]])
     return change(events, IMU, lambda sample: sample._replace(gyro=tuple(matrix @ sample.gyro)))
-
-
-def taped_map(sensors, folder, error):
-    noise = np.random.default_rng(0).normal
-    markers = {
-        id_: item._replace(position=tuple(noise(item.position, error)))
-        for id_, item in sensors.scene.marker_map().items()
-    }
-    (folder / "map.yaml").write_text(format_marker_map(markers))
-    return str(folder / "map.yaml")
 
 
 def blurred(events, exposure):
@@ -59,12 +47,13 @@ def lossy(events, cycle):
 
 
 @pytest.mark.parametrize("scene", [ROOM, WALL])
-def test_a_gyro_with_scale_errors_is_trusted_less(scene, tmp_path, monkeypatch):
+def test_a_gyro_with_scale_errors_is_calibrated(scene, tmp_path):
     sensors, events = recording(**scene)
-    run = Run(sensors, poor_gyro(events), marker_map=map_file(sensors, tmp_path))
-    monkeypatch.setattr(gyro_drift, "MAX_FACTOR", 1.0)
-    trusting = Run(sensors, poor_gyro(events), marker_map=map_file(sensors, tmp_path))
-    assert excess(run) > 3.0 and run.score(10) < 0.6 * trusting.score(10)
+    run, trusting = (
+        Run(sensors, poor_gyro(events), marker_map=map_file(sensors, tmp_path), self_calibrate=on)
+        for on in (True, False)
+    )
+    assert excess(trusting) > 3.0 and run.score(10) < 0.6 * trusting.score(10)
 
 
 @pytest.mark.parametrize("error", [0.0, 0.003, 0.02])
@@ -79,7 +68,7 @@ def test_blur_is_measured_and_weighed(tmp_path, monkeypatch):
     map_ = map_file(sensors, tmp_path)
     sharp, run = (Run(sensors, item, marker_map=map_) for item in (events, blurred(events, 0.02)))
     least, measured = (item.pipeline.observer.filter.gate.blur.variance for item in (sharp, run))
-    monkeypatch.setattr(marker_shapes, "BLUR_DOUBT", 0.0)
+    monkeypatch.setattr(camera, "BLUR_INFLATION", 0.0)
     unweighed = Run(sensors, blurred(events, 0.02), marker_map=map_)
     assert measured > 10.0 * least and run.score(10) < 0.8 * unweighed.score(10)
 
@@ -100,7 +89,7 @@ def tilt_after_a_gap():
 
 def test_the_accelerometer_gives_the_tilt_soon_after_a_gap(monkeypatch):
     error = tilt_after_a_gap()
-    monkeypatch.setattr(acceleration, "SWAY_TIME", 1e9)
+    monkeypatch.setattr(pseudo_measurements, "MIN_ACCELERATION", 1e5)
     assert error < 0.6 * tilt_after_a_gap()
 
 
@@ -108,7 +97,7 @@ def test_the_accelerometer_gives_the_tilt_soon_after_a_gap(monkeypatch):
 def test_the_belief_in_modest_acceleration_does_no_harm(scene, tmp_path, monkeypatch):
     sensors, events = recording(**scene)
     run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))
-    monkeypatch.setattr(acceleration, "SWAY_TIME", 1e9)
+    monkeypatch.setattr(pseudo_measurements, "MIN_ACCELERATION", 1e5)
     assert run.score() < 1.1 * Run(sensors, events, marker_map=map_file(sensors, tmp_path)).score()
 
 

@@ -1,1 +1,1 @@
-"""One module a source: each turns its samples into `Evidence`, and keeps a `SourceRecord`."""
+"""One module a sensor's model. Each makes measurements, and never touches the covariance."""

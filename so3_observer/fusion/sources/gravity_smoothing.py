@@ -17,22 +17,21 @@ import numpy as np
 
 from ...geometry import so3
 from ...geometry.so3 import Floats, Vector
-from ..strapdown import HISTORY, INTEGRALS, MAX_SAMPLES, Integrals, Strapdown
-
-STEP = 0.095  # s between corrections
-PLAIN_TIME_CONSTANT = 0.6  # s; three such lags remove most of a hand's or a drone's accelerations
-MIN_TIME_CONSTANT = 0.06  # s; about the step of the references, so that vibration is still removed
-TARGET_NOISE = 0.002  # rad: what the smoothing leaves of the positions' noise
-MAX_REFERENCE_STEP = 0.22  # s; slower positions miss too much of the motion
-REFERENCE_TIMEOUT = 0.9  # s without a reference, after which the compensated pair is stale
-JUMP = 1.0  # g by which the positions' acceleration must exceed the accelerometer's
-UNREST_NOISE = 1e-3  # s; noise density for each g^2 that the smoothing has to remove
-POSITION_NOISE = 0.03  # rad^2 s for each m^2 of the positions' variance
-START_NOISE = 1e-4  # rad^2 s while the smoothing has not filled
-FILLED_AGE = 6.0  # time constants after which three lags have forgotten their start
-UNREST_RISE, UNREST_FALL = 0.07, 4.7  # s; shaking is believed at once, and calm only slowly
-JUMP_SIGMAS = 8.0  # of the positions' own noise, on top of JUMP
-MIN_CHANGES = 10  # residuals that it takes to know that noise
+from ..strapdown import Integrals, Strapdown
+from ..tuning import (
+    FILLED_AGE,
+    GATE_SIGMAS,
+    HISTORY,
+    MAX_REFERENCE_STEP,
+    MAX_SAMPLES,
+    MIN_TIME_CONSTANT,
+    NOISE_MEMORY,
+    PATIENCE,
+    PLAIN_TIME_CONSTANT,
+    SMOOTHED_NOISE,
+    STEP,
+    TIMEOUT,
+)
 
 
 class Smoothed(NamedTuple):
@@ -42,9 +41,7 @@ class Smoothed(NamedTuple):
     reference: Floats  # world frame
     measured: Floats  # gyro frame
     integrals: Integrals  # smoothed alike, so that it tells the pair's lag
-    noise: float  # rad^2 s beyond the sensor's own
-    compensated: bool
-    early: Floats = so3.ZERO  # `measured` after the first lag only
+    early: Floats | None = None  # of a plain pair: `measured` after the first lag only
 
 
 class Smoother:
@@ -55,11 +52,10 @@ class Smoother:
     """
 
     def __init__(self) -> None:
-        self._rows = np.zeros((4, 7 + INTEGRALS))  # the three lags, and the newest sample
+        self._rows = np.zeros((4, 21))  # the three lags, and the newest sample
         self._rows[3, 0] = 1.0
         self.time = self.mean_time = -inf
         self.age = 0.0  # in time constants
-        self.unrest = 0.0  # mean square of what the last lag removes, g^2
 
     def push(self, time: float, width: float, values: list[float], time_constant: float) -> None:
         """Add a sample that stands for `width` seconds."""
@@ -88,14 +84,14 @@ class GravitySmoother:
         self._waiting: deque[tuple[float, Floats]] = deque(maxlen=MAX_SAMPLES)
         self._times: list[float] = []
         self._samples: list[tuple[float, float, float, float]] = []  # dt, and dt times the vector
-        self._references: deque[tuple[float, Floats]] = deque(maxlen=1024)
+        self._references: deque[tuple[float, Floats]] = deque(maxlen=MAX_SAMPLES)
         self._plain = Smoother()
         self._compensated = Smoother()
         self._previous_time = -inf  # of the reference before the first in the queue
         self._rising = (0.0, 0.0, 0.0, 0.0)  # the sums up to that first one
         self._residual: Vector | None = None
         self._position_variance = 0.0  # (m/g)^2, as measured
-        self._changes: deque[float] = deque(maxlen=40)
+        self._changes: deque[float] = deque(maxlen=round(NOISE_MEMORY))
         self._skip = 0
 
     @property
@@ -104,11 +100,16 @@ class GravitySmoother:
         return sqrt(self._position_variance) * so3.GRAVITY
 
     def add_sample(self, time: float, down_imu: Floats) -> None:
-        self._waiting.append((time, down_imu))
+        waiting = self._waiting
+        while (
+            waiting and time < waiting[-1][0]
+        ):  # A stamp that was ahead must not hold up the rest.
+            waiting.pop()
+        waiting.append((time, down_imu))
 
     def add_reference(self, time: float, reference_world: Floats) -> None:
-        if self._references and time <= self._references[-1][0]:
-            return
+        while self._references and time <= self._references[-1][0]:  # That stamp was ahead.
+            self._references.pop()
         self._references.append((time, reference_world))
 
     def step(self, strapdown: Strapdown, quat_world_gyro: Floats) -> bool:
@@ -133,24 +134,16 @@ class GravitySmoother:
     def compensated(self, now: float) -> Smoothed | None:
         """Return the compensated pair, if references are arriving and it has settled."""
         smoother = self._compensated
-        if now - smoother.time > REFERENCE_TIMEOUT or smoother.age < FILLED_AGE:
+        if now - smoother.time > TIMEOUT or smoother.age < FILLED_AGE:
             return None
         values = smoother.output(2)
-        noise = POSITION_NOISE * self.position_noise**2
-        return Smoothed(smoother.mean_time, values[:3], values[3:6], values[6:], noise, True)
+        return Smoothed(smoother.mean_time, values[:3], values[3:6], values[6:])
 
     def plain(self) -> Smoothed:
-        """Return the plain pair. Call this once a step."""
         smoother = self._plain
         early = smoother.output(0)
         values = smoother.output(2) if smoother.age > 0.0 else early
-        unrest = dist(early[3:6], values[3:6]) ** 2
-        time_constant = UNREST_RISE if unrest > smoother.unrest else UNREST_FALL
-        smoother.unrest += (unrest - smoother.unrest) * (1.0 - exp(-STEP / time_constant))
-        noise = UNREST_NOISE * smoother.unrest + START_NOISE * exp(-smoother.age)
-        return Smoothed(
-            smoother.mean_time, values[:3], values[3:6], values[6:], noise, False, early[3:6]
-        )
+        return Smoothed(smoother.mean_time, values[:3], values[3:6], values[6:], early[3:6])
 
     def _take_waiting(self, strapdown: Strapdown) -> None:
         """Turn the samples that the gyro has reached into its frame."""
@@ -186,7 +179,7 @@ class GravitySmoother:
         self._previous_time = time
         weight = rising[0] + falling[0]
         width = 0.5 * (before + after)
-        if weight < 0.5 * width or max(before, after) > 3.0 * min(before, after) + 0.1:
+        if weight < 0.5 * width or max(before, after) > 3.0 * min(before, after) + STEP:
             self._restart()
             return
         if self._skip:
@@ -194,9 +187,10 @@ class GravitySmoother:
             return
         measured = so3.scaled(so3.add(rising[1:], falling[1:]), 1.0 / weight)
         noise = sqrt(6.0 * self._position_variance) / (before * after)
+        # The positions have jumped if they show a whole g more than the accelerometer does.
         jumped = (
-            len(self._changes) > MIN_CHANGES
-            and so3.norm(reference) - so3.norm(measured) > JUMP + JUMP_SIGMAS * noise
+            len(self._changes) > PATIENCE
+            and so3.norm(reference) - so3.norm(measured) > 1.0 + 2.0 * GATE_SIGMAS * noise
         )
         residual = so3.subtract(reference, so3.rotate(quat_world_gyro, measured))
         self._measure_noise(residual, before * after)  # Jumps that go on are noise.
@@ -208,7 +202,7 @@ class GravitySmoother:
         if width > MAX_REFERENCE_STEP:
             return
         # White position noise s at steps h leaves 0.43 s sqrt(h) / T^2.5 after three lags of T.
-        needed = (0.43 * sqrt(self._position_variance * width) / TARGET_NOISE) ** 0.4
+        needed = (0.43 * sqrt(self._position_variance * width) / SMOOTHED_NOISE) ** 0.4
         values = [*reference, *measured, *strapdown.integrals_at(time)]
         self._compensated.push(time, width, values, max(needed, MIN_TIME_CONSTANT, width))
 

@@ -1,0 +1,77 @@
+"""The gate on smoothed gravity, and when it gives way."""
+
+from enum import Enum
+from math import inf
+
+from ...geometry import so3
+from ...geometry.so3 import Floats
+from ..tuning import (
+    LARGE_ANGLE,
+    LONG_MEMORY,
+    MAX_PUSH_TIME,
+    MIN_PUSH,
+    SHORT_MEMORY,
+    SMALL_ANGLE,
+    STEP,
+)
+
+
+class Verdict(Enum):
+    """Each value is the outcome that diagnostics give."""
+
+    ADMIT = "used"
+    SKIP = "left out while it is a little off"
+    OUTLIER = "left out: it disagrees with the estimate"
+    OVERRULE = "it has overruled the estimate"
+    ACCELERATION = "left out during a steady sideways acceleration"
+
+
+class GravityGate:
+    """It is asked once a step, and counts the steps in which gravity has said the same."""
+
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self.level = False  # whether a direction has confirmed the tilt
+        self.error = 0.0  # rad, of the last pair
+        self._contradicting = self._pushing = 0.0  # s of evidence
+        self._since_push = inf
+        self._push: Floats = so3.ZERO  # its direction when it began
+        self._rest = 1.0  # what the accelerometer reads at rest, in g
+
+    def judge(self, reference: Floats, measured: Floats, early: Floats | None) -> Verdict:
+        """All are in g and in the world frame. `early` is less smoothed; None if compensated."""
+        self.error = error = so3.angle_between(reference, measured)
+        self._since_push += STEP
+        if early and self.level and self._is_pushed(early):
+            sideways = (early[0], early[1], 0.0)
+            # A push that turns is a curve, and averages out.
+            if not self._pushing or so3.angle_between(sideways, self._push) > 3.0 * LARGE_ANGLE:
+                self._pushing, self._push = 0.0, sideways
+            self._pushing += STEP
+        else:
+            self._pushing = 0.0
+        if SHORT_MEMORY < self._pushing < MAX_PUSH_TIME:
+            self._since_push = self._contradicting = 0.0
+            return Verdict.ACCELERATION
+        if error < SMALL_ANGLE:
+            self.level = True
+            if early:
+                self._rest += (-measured[2] - self._rest) * STEP / LONG_MEMORY
+        if not self.level:
+            return Verdict.OVERRULE if error > 3.0 * LARGE_ANGLE else Verdict.ADMIT
+        swinging_back = self._since_push < LONG_MEMORY and error > SMALL_ANGLE
+        far = error > LARGE_ANGLE and not swinging_back
+        self._contradicting = self._contradicting + STEP if far else 0.0
+        if self._contradicting > SHORT_MEMORY:
+            return Verdict.OVERRULE
+        if swinging_back or 0.0 < self._pushing < MAX_PUSH_TIME:
+            return Verdict.SKIP
+        return Verdict.OUTLIER if far else Verdict.ADMIT
+
+    def _is_pushed(self, measured: Floats) -> bool:
+        """A sideways push lengthens the vector and leaves its vertical part; a tilt does not."""
+        vertical_change, length_change = -measured[2] - self._rest, so3.norm(measured) - self._rest
+        tilted = so3.angle_between(so3.DOWN, measured) > MIN_PUSH
+        return tilted and abs(vertical_change) < length_change

@@ -1,0 +1,71 @@
+"""Each marker's record against a trusted estimate, from which the suspect ones follow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..tuning import MAX_MARKERS, NOISE_MEMORY, SMALL_ANGLE, SUSPECT_STRIKES
+
+
+@dataclass(slots=True)
+class MarkerRecord:
+    seen: int = 0
+    rejected: int = 0
+    strikes: int = 0  # up with each rejection while others agree, down with each agreement
+    ever_suspect: bool = False
+    error: float = 0.0  # rad, at the last rejection
+    mean_square: float = 0.0  # rad^2, of its recent errors
+
+    @property
+    def suspect(self) -> bool:
+        return self.strikes >= SUSPECT_STRIKES
+
+
+class MarkerRecords(dict[int, MarkerRecord]):
+    """By id, for all cameras."""
+
+    def note(
+        self,
+        ids: Sequence[int],
+        errors: Sequence[float],
+        passed: Sequence[bool],
+        witnesses: int,
+        sure: bool,
+    ) -> None:
+        """Keep the verdicts on one image, in which `witnesses` markers agree with the estimate.
+
+        With no witness the fault may be the mocap's. Then only a marker that has never agreed
+        is blamed, and only while other markers make the heading `sure`.
+        """
+        for id_, error, accepted in zip(ids, errors, passed):
+            record = self.get(id_)
+            if record is None:
+                if len(self) >= MAX_MARKERS:
+                    continue
+                record = self[id_] = MarkerRecord()
+            record.seen += 1
+            memory = min(record.seen, NOISE_MEMORY)
+            record.mean_square += (error * error - record.mean_square) / memory
+            if accepted:
+                if record.strikes:
+                    record.strikes = max(record.strikes - 2, 0)
+                continue
+            record.rejected += 1
+            record.error = error
+            never_agreed = record.rejected == record.seen
+            if never_agreed and witnesses >= 2 and error > SMALL_ANGLE:
+                record.strikes += SUSPECT_STRIKES
+            elif witnesses or (never_agreed and sure):
+                record.strikes += 1
+            record.strikes = min(record.strikes, 2 * SUSPECT_STRIKES)
+            record.ever_suspect |= record.suspect
+
+    def clear_strikes(self) -> None:
+        """The estimate has proved wrong, so the markers that contradicted it are cleared."""
+        for record in self.values():
+            record.strikes, record.ever_suspect = 0, False
+
+    def is_suspect(self, marker_id: int) -> bool:
+        return marker_id in self and self[marker_id].suspect
+
+    def mostly_agreed(self, marker_id: int) -> bool:
+        return marker_id in self and 2 * self[marker_id].rejected < self[marker_id].seen
