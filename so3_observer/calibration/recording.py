@@ -1,10 +1,12 @@
 """A bag's sensors as arrays, cleaned by the stages, for the fits."""
 
 from array import array
+from bisect import bisect_left
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 from math import inf
 from statistics import median
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..bags.playback import Playback
+from ..diagnosis.phantoms import WINDOW, is_lone
 from ..errors import InputError, TransformError
 from ..fusion.attitude_filter import AttitudeFilter
 from ..geometry import so3
@@ -167,6 +170,23 @@ class _Recorder(Pipeline):
         return time
 
 
+def _without_phantoms(shots: list[Shot]) -> list[Shot]:
+    times = [shot.time for shot in shots]
+    centres = [dict(zip(shot.ids, shot.rays[:, 0].tolist())) for shot in shots]
+    kept = []
+    for index, shot in enumerate(shots):
+        # A false id may well come twice by chance, so a real one must be there on both sides.
+        first, last = (bisect_left(times, shot.time + span) for span in (-WINDOW, WINDOW))
+        sides = (centres[first:index], centres[index + 1 : last])
+        real = [
+            not any(is_lone(id_, ray, side) for side in sides)
+            for id_, ray in centres[index].items()
+        ]
+        if any(real):
+            kept.append(Shot(shot.time, list(compress(shot.ids, real)), shot.rays[real]))
+    return kept
+
+
 def record(playback: Playback, progress: bool, longest: float = inf) -> Recording:
     """Read up to `longest` seconds of a bag, with no time offset and no correction of the gyro."""
     unset = ("_time_offset", "gyro_matrix")
@@ -189,7 +209,7 @@ def record(playback: Playback, progress: bool, longest: float = inf) -> Recordin
         CameraRecording(
             name,
             recorder.newest[name].frame,
-            shots,
+            _without_phantoms(shots) if "phantom_ids" in problems else shots,
             recorder.table(("mocap", name), 7),
             recorder.clock_offset(("camera", name)),
             observer.images.mounting.pose(observer.imu.frame, name, None),
@@ -204,5 +224,5 @@ def record(playback: Playback, progress: bool, longest: float = inf) -> Recordin
         recorder.tilt.bias,
         recorder.clock_offset("mocap"),
         recorder,
-        recorder.duplicates(),
+        Counter() if "phantom_ids" in problems else recorder.duplicates(),
     )

@@ -1,5 +1,6 @@
 """A survey from start to end."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from math import degrees, radians
 from typing import Any
@@ -20,7 +21,8 @@ from .single_poses import inverted
 from .survey_fit import Survey, fit_markers
 from .survey_views import KeyFrame, key_frames
 
-LEAST_TWICE = 3  # pictures; once may be a misreading
+MIN_TWICE, TWICE_SHARE = 3, 0.02  # pictures, and of those that have it; fewer may be misreadings
+MIN_PICTURES = 15  # a marker that is seen so often belongs in the map
 MAX_GOOD_RESIDUAL = radians(0.3)  # two pixels of a common camera
 MAX_GOOD_SIGMA = 0.02  # m
 CAMERA_PROBLEMS = (
@@ -32,6 +34,7 @@ CAMERA_PROBLEMS = (
     "image_invalid",
     "image_blank",
     "camera_info_invalid",
+    "phantom_ids",
 )
 
 
@@ -57,7 +60,14 @@ class Surveyor:
                 "the lines of sight have no corners" if recording.cameras else "no marker was seen"
             )
             raise InputError("; ".join([f"nothing to survey: {lack}", *summary.warnings]))
-        twice = [id_ for id_, count in recording.twice.items() if count >= LEAST_TWICE]
+        shots = Counter(
+            id_ for camera in recording.cameras for shot in camera.shots for id_ in shot.ids
+        )
+        twice = [
+            id_
+            for id_, count in recording.twice.items()
+            if count >= max(MIN_TWICE, TWICE_SHARE * shots[id_])
+        ]
         left_out = dict.fromkeys(twice, "is there twice: both were in one picture")
         held = {id_: _matrix(marker) for id_, marker in known.items() if marker.quat_xyzw}
         if known and not held:
@@ -65,8 +75,9 @@ class Surveyor:
         self._survey: Survey = fit_markers(self._frames, views, held, left_out, tick)
         if not known and (scale := survey_frame.stereo_scale(self._survey, self._frames)):
             self._rescale(scale)
-        seen = {id_ for camera in recording.cameras for shot in camera.shots for id_ in shot.ids}
-        for id_ in seen - {*self._survey.markers, *left_out, *known}:
+        self._seen = {id_ for id_, count in shots.items() if count >= MIN_PICTURES}
+        self.step = ""  # that would help, if the map is not good
+        for id_ in set(shots) - {*self._survey.markers, *left_out, *known}:
             left_out[id_] = "was seen too little: in no key frame"
 
     def calibrate(self, parameters: Mapping[str, Any]) -> RigCalibration:
@@ -131,16 +142,22 @@ class Surveyor:
             outcome = "it is kept as the map has it" if id_ in self._known else "it is left out"
             summary.warnings.append(f"marker {id_} {reason}; {outcome}")
         residual, sigma = np.median(list(survey.residuals.values())), max(survey.sigmas.values())
-        summary.good = bool(
-            residual < MAX_GOOD_RESIDUAL and sigma < MAX_GOOD_SIGMA and self.is_level
-        )
-        summary.verdict = f"{len(survey.markers)} marker(s), with sigmas up to {1e3 * sigma:.1f} mm"
-        if survey.left_out:
-            summary.verdict += f", and {len(survey.left_out)} left out"
+        missing = self._seen - {*survey.markers, *self._known}
+        count = len(survey.markers)
+        summary.verdict = f"{count} marker(s) of the {count + len(missing)} seen, "
+        summary.verdict += f"with sigmas up to {1e3 * sigma:.1f} mm"
         if residual >= MAX_GOOD_RESIDUAL:
-            summary.verdict += ", but they fit poorly: check the camera's intrinsics and the sizes"
+            reason, self.step = "they fit poorly", "check the camera's intrinsics and the sizes"
+        elif missing:
+            reason = f"{listed(sorted(missing))} could not be mapped"
+            self.step = "record again, with each of those in one picture with a mapped marker"
         elif not self.is_level:
-            summary.verdict += ", but the map is not level"
+            reason = "the map is not level"
+        elif sigma >= MAX_GOOD_SIGMA:
+            reason, self.step = "that is too uncertain", "record again, nearer to the markers"
+        else:
+            return
+        summary.good, summary.verdict = False, f"{summary.verdict}, but {reason}"
 
     def _rescale(self, scale: float) -> None:
         words = f"the distance between the cameras gives {scale:.4f} times the markers' own"

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..diagnosis.disagreement import SIGNED_PERMUTATIONS
+from ..diagnosis.verdict import SIGNED_PERMUTATIONS
 from ..geometry import batch, so3
 from ..geometry.batch import Array
 

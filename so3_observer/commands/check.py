@@ -43,7 +43,9 @@ def run(arguments: Namespace) -> int:
     else:
         words = ["calibrate", arguments.bag, "--out", "rig.yaml"] * found.calls_for_calibration
     summary.next_step = (
-        command_line(*words, like=arguments) if words else "mend that, and check again"
+        command_line(*words, like=arguments)
+        if words
+        else found.step or "mend that, and check again"
     )
     print(summary)
     return 0 if summary.good else 1
@@ -83,7 +85,7 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
         timings = {topic: _Timing() for topic in playback.roles}
         estimates = playback.run(pipeline, progress, lambda topic, *rest: timings[topic].add(*rest))
         count = sum(1 for _ in timeline.following(estimates))
-    found, status = assess(pipeline, timeline.heading_share, bag.notes), pipeline.status()
+    found, status = assess(pipeline, timeline.coverage(), bag.notes), pipeline.status()
     if found.has_heading:
         verdict = f"needs attention: {found.cause}" if found.cause else "will work"
     else:
@@ -106,4 +108,7 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
     ]
     good = found.has_heading and not found.cause
     title = f"Check of {path.resolve().name}"
-    return Summary(title, facts, warnings, good, f"the recording {verdict}"), found
+    reason = (
+        f", with {timeline.coverage()}" if good else f". {found.text[:1].upper()}{found.text[1:]}"
+    )
+    return Summary(title, facts, warnings, good, f"the recording {verdict}{reason}"), found

@@ -90,11 +90,12 @@ def run(arguments: Namespace) -> None:
     if arguments.no_report and (out / "report.html").exists():
         summary.warnings.append("the report.html there is from an earlier run")
     if options.report:
-        summary.next_step = f"open {out / 'report.html'}"
+        step = f"open {out / 'report.html'}"
     elif summary.good:
-        summary.next_step = "`ros2 launch so3_observer observer.launch.py` with these parameters"
+        step = "`ros2 launch so3_observer observer.launch.py` with these parameters"
     else:
-        summary.next_step = command_line("check", arguments.bag, like=arguments)
+        step = command_line("check", arguments.bag, like=arguments)
+    summary.next_step = summary.next_step or step
     print(summary)
 
 

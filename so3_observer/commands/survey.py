@@ -94,6 +94,7 @@ def run(arguments: Namespace) -> None:
         )
     else:
         summary.next_step = "record with the IMU, and add `--calibrate rig.yaml` for a level map"
+    summary.next_step = surveyor.step or summary.next_step
     print(summary)
 
 

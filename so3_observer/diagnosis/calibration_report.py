@@ -1,6 +1,6 @@
 """What self-calibration has learnt of each camera, in words and as parameters."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from math import degrees
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from ..geometry.batch import Array
 from ..health import Health
 from ..parameters.stage_settings import ObserverSettings
 
+ABSURD = 10.0  # of the prior's sigmas
 DETERMINED = 0.5  # of the prior's sigma, below which the motion has determined a value
 
 
@@ -28,6 +29,7 @@ class Learnt(NamedTuple):
     change: str  # from what was given, with its sigma
     determined: bool
     is_far: bool  # from what was given, by its sigma and by what matters
+    is_absurd: bool  # so far that it stands in for another fault
 
     def __str__(self) -> str:
         return f"{self.name} {self.change if self.determined else 'not determined yet'}"
@@ -48,7 +50,7 @@ def learnt(
     )
     focal = settings.of_camera(frame, "camera_focal_scale") * (1.0 + of(calibration.focal)[0])
     rows = (  # Each ends with its unit, and the difference in that unit which is worth a word.
-        (calibration.rotation, "rotation", "camera_rotation_xyzw", quat, degrees(1.0), "deg", 1.2),
+        (calibration.rotation, "rotation", "camera_rotation_xyzw", quat, degrees(1.0), "deg", 1.0),
         (
             calibration.lever_arm,
             "lever arm",
@@ -65,7 +67,7 @@ def learnt(
             settings.camera_offset(frame) + of(calibration.time_offset)[0],
             1e3,
             "ms",
-            10.0,
+            8.0,
         ),
         (
             calibration.readout,
@@ -88,8 +90,13 @@ def learnt(
             text += f"(sigma {scale * sigmas.max():.2f})"
             significant = bool(change[block].any())
             determined = significant or sigmas.min() < DETERMINED * calibration.first_sigma(block)
-            is_far = significant and abs(size) > matters
-            found.append(Learnt(given.camera, name, parameter, value, text, determined, is_far))
+            is_far = significant and abs(size) - 3.0 * scale * sigmas.min() > matters
+            is_absurd = block is not calibration.lever_arm and abs(
+                size / scale
+            ) > ABSURD * calibration.first_sigma(block)
+            found.append(
+                Learnt(given.camera, name, parameter, value, text, determined, is_far, is_absurd)
+            )
     return found
 
 
@@ -99,7 +106,7 @@ def _believed(state: State, block: Block) -> Array:
     return change * (change.dot(np.linalg.solve(state.marginal(block), change)) > GATE_SIGMAS**2)
 
 
-def name_differences(values: Iterable[Learnt], health: Health) -> None:
+def name_differences(values: Sequence[Learnt], health: Health) -> None:
     """Name the values that are far from the given ones, with what to change."""
     far = [
         f"the {item.name} of {item.camera!r} differs by {item.change}: set "
@@ -107,7 +114,16 @@ def name_differences(values: Iterable[Learnt], health: Health) -> None:
         for item in values
         if item.is_far
     ]
-    if far:
+    if not far:  # The first seconds may suggest what later ones take back.
+        health.problems.pop("calibration_differs", None)
+    elif absurd := [item for item in values if item.is_absurd]:
+        health.warn(
+            "calibration_differs",
+            f"the {absurd[0].name} of {absurd[0].camera!r} has moved by {absurd[0].change}, which "
+            "no cheap camera explains. The lens, the markers' size, a detector's corners or the "
+            "gyro's scale may be behind it; wave the rig before four markers, and check that",
+        )
+    else:
         health.warn(
             "calibration_differs",
             f"{'; '.join(far)}. The estimate allows for that; `so3-observer replay "
@@ -121,7 +137,7 @@ def as_parameters(values: Sequence[Learnt]) -> dict[str, Any]:
     return {
         f"cameras.{item.camera}." * several + item.parameter: rounded(item.value)
         for item in values
-        if item.determined
+        if item.determined and not any(other.is_absurd for other in values)
     }
 
 

@@ -13,6 +13,7 @@ from ..sensors.stuck import StuckDetector
 
 STUCK_REPEATS = 1  # no real picture is the same twice
 STUCK_TURN = radians(0.2)  # the same picture after such a turn is an old one
+COARSE_TURN = radians(1.5)  # the same for a detector that has repeated itself before
 FROZEN_TIME = 0.5  # s; a driver that doubles a frame now and then deserves no warning
 WINDOW = 2.0  # s in which some image is not held up, so that the least age is the clocks' own
 LEAST_WINDOWS, MAX_WINDOWS = 5, 300
@@ -27,7 +28,8 @@ class CameraMonitor:
         self.age = 0.0  # s, of the newest image when it came
         self._stuck = StuckDetector(STUCK_REPEATS)
         self._first_copy: tuple[float, Floats] = (0.0, so3.IDENTITY)
-        self._frozen = False
+        self._frozen = self._repeating = False
+        self._harmless = 0  # runs of repeats that have ended by themselves
         self._window = (-inf, inf)  # its start, and the least age in it
         self._ages: deque[tuple[float, float]] = deque(maxlen=MAX_WINDOWS)
 
@@ -35,14 +37,19 @@ class CameraMonitor:
         """Return whether an image only repeats the last. `quat_xyzw` is the present attitude."""
         if not seen.vectors:
             return False
-        stuck = self._stuck.is_stuck(seen.vectors[min(seen.vectors)])
+        stuck = self._stuck.is_stuck(
+            (*seen.vectors[min(seen.vectors)], *seen.vectors[max(seen.vectors)])
+        )
         if not self._stuck.repeats:
-            self._first_copy, self._frozen = (time, quat_xyzw), False
+            self._harmless += self._repeating and not self._frozen
+            self._first_copy, self._frozen, self._repeating = (time, quat_xyzw), False, False
             return False
-        since, quat_then = self._first_copy
+        (since, quat_then), self._repeating = self._first_copy, True
         if not settled:  # Until the bias is known, the estimate turns by itself.
             self._first_copy = (since, quat_then := quat_xyzw)
-        self._frozen |= stuck or so3.distance(quat_xyzw, quat_then) > STUCK_TURN
+        turn = so3.distance(quat_xyzw, quat_then)
+        # A detector that gives whole pixels repeats itself whenever the camera is nearly still.
+        self._frozen |= turn > COARSE_TURN if self._harmless else stuck or turn > STUCK_TURN
         if self._frozen and time - since > FROZEN_TIME:
             self._health.warn(
                 "camera_frozen",

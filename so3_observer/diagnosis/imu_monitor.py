@@ -11,6 +11,8 @@ FASTEST_TURN = 45.0  # rad/s, beyond a 2000 deg/s gyro
 SILENT_TURN = 0.25  # rad; more than a level robot's own acceleration tilts the accelerometer
 FORCE_SCALES = (0.85, 1.15)  # g; no motion keeps smoothed gravity outside them for 5 s
 FORCE_LOOKS = 21  # in that time
+LOWEST_FORCE_RANGE = 19.0  # m/s^2; the narrowest common full scale is 2 g
+CLIPPED_HITS, CLIPPED_TIME = 4, 0.5  # samples at one highest value; s for which that is remembered
 
 
 class GyroMonitor:
@@ -88,16 +90,18 @@ class ForceMonitor:
     def __init__(self, health: Health) -> None:
         self._health = health
         self._sizes: deque[float] = deque(maxlen=FORCE_LOOKS)
+        self._peak, self._hits, self._clipped_time = LOWEST_FORCE_RANGE, 0, float("-inf")
+        self._last: Floats = ()
 
     def watch_scale(self, size: float, force: Floats | None) -> None:
         """Take the smoothed force's length in g and the newest sample, four times a second."""
         sample = so3.norm(force) / so3.GRAVITY if force else size
-        if size < 1.0:  # A wrong gyro shortens the average too, but not each sample.
-            size = max(size, sample)
-        off = 0.2 < size < 6.0 and not FORCE_SCALES[0] < size < FORCE_SCALES[1]
+        # A wrong gyro shortens the average, but not each sample. Vibration lengthens each sample,
+        # but not the average.
+        size = min(max(size, sample), 1.0) if size < 1.0 else size
         sizes = self._sizes
-        if off:
-            sizes.append(sample)
+        if 0.2 < size < 6.0 and not FORCE_SCALES[0] < size < FORCE_SCALES[1]:
+            sizes.append(size)
         else:
             sizes.clear()
         if len(sizes) == sizes.maxlen:
@@ -107,3 +111,18 @@ class ForceMonitor:
                 f"the accelerometer's scale is wrong: gravity reads {size:.2f} g. Check its range "
                 "in the driver",
             )
+
+    def is_clipped(self, time: float, force: Floats) -> bool:
+        """Return whether an axis has lately stood at its limit: the same highest value, again."""
+        x, y, z = force
+        if (size := max(abs(x), abs(y), abs(z))) >= self._peak:
+            self._hits = self._hits + (force != self._last) if size == self._peak else 0
+            self._peak, self._last = size, force
+            if self._hits >= CLIPPED_HITS:
+                self._clipped_time = time
+                self._health.warn(
+                    "acceleration_clipped",
+                    f"the accelerometer clips at {size / so3.GRAVITY:.1f} g, and is trusted less "
+                    "while it does: damp the vibration, or widen its range",
+                )
+        return 0.0 <= time - self._clipped_time < CLIPPED_TIME

@@ -21,6 +21,11 @@ class Markers:
     def __init__(self, settings: ReferenceSettings, world: World) -> None:
         self._world = world
         self.map = read_marker_map(settings.marker_map) if settings.marker_map else {}
+        if (turn := so3.inverse(so3.from_matrix(settings.marker_axes_rows()))) != so3.IDENTITY:
+            for id_, item in self.map.items():
+                self.map[id_] = item._replace(
+                    quat_xyzw=item.quat_xyzw and so3.multiply(item.quat_xyzw, turn)
+                )
         self._corners = {
             id_: [so3.rotate(world.quat_up_world, corner) for corner in marker.corners()]
             for id_, marker in self.map.items()

@@ -19,6 +19,9 @@ QUAT_UP_WORLD: dict[str, Quaternion] = {
     "+z": so3.IDENTITY,
     "+y": (sqrt(0.5), 0.0, 0.0, sqrt(0.5)),
     "-z": (1.0, 0.0, 0.0, 0.0),
+    "-y": (-sqrt(0.5), 0.0, 0.0, sqrt(0.5)),
+    "+x": (0.0, -sqrt(0.5), 0.0, sqrt(0.5)),
+    "-x": (0.0, sqrt(0.5), 0.0, sqrt(0.5)),
 }
 
 

@@ -222,6 +222,13 @@ class Filter:
         recovery.give_up(self.state, self.lock, Event.MISPLACED)
         self._publish()
 
+    def forget_north(self) -> None:
+        """Declare that the magnetometer was wrong. A heading that rests on it is unknown again."""
+        if field := self.joined(MagnetometerSource):
+            field.forget_times()
+        if not self.lock.in_world:
+            self._doubt(Event.MOTION_MISSED)
+
     def guess_pose(self, turn: float, position: Floats, variances: Floats) -> None:
         """Turn about the vertical and move the IMU to `position`; markers may overrule that.
 

@@ -77,9 +77,9 @@ class GravityFusion:
             update(state, rest)
         frame = state.frame_at(pair.integrals)
         measured = so3.rotate(frame, pair.measured)
-        verdict = lock.gravity.judge(
-            pair.reference, measured, pair.early and so3.rotate(frame, pair.early)
-        )
+        early = pair.early and so3.rotate(frame, pair.early)
+        tilt_sigma = abs(state.present_covariance[:2, :2].trace()) ** 0.5
+        verdict = lock.gravity.judge(pair.reference, measured, early, tilt_sigma)
         if held and not (verdict is Verdict.OVERRULE and by_wheels and not observed):
             self._note(Verdict.ADMIT, "inertial")
             if not (by_wheels or lock.settled):
@@ -140,6 +140,8 @@ class GravityFusion:
             update(state, self._zero_velocity.measure(state, dt))
             return
         measurement = gravity_measurement(state, pair, dt)
+        if self._lock.heading_observed(state.now):  # Markers hold the tilt, whatever its bias.
+            del measurement.jacobians[state.force_bias]
         if gain is RICCATI and not self._lock.trusted:
             measurement.moves = "tilt"
         self._note(Verdict.ADMIT, "plain" if pair.early else "compensated")

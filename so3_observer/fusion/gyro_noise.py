@@ -11,7 +11,7 @@ import numpy as np
 from ..geometry import so3
 from .measurement import NoiseLevel
 from .state import State
-from .tuning import TIMEOUT
+from .tuning import EVIDENCE_MEMORY, GYRO_SCALE_SIGMA, TIMEOUT
 from .update import Innovation, update
 
 
@@ -44,5 +44,9 @@ class GyroNoise:
             own = np.linalg.inv(information + 1e-6 * np.eye(6))[:3, :3].trace()
             surprise = so3.dot(self._turn, self._turn) / (abs(self._expected) + 2.0 * own)
             self._level.learn(surprise * self._level.variance, 0.0, 1.0)
-            state.strapdown.gyro_noise_factor = self._level.variance
+            state.strapdown.gyro_noise_factor = factor = self._level.variance
+            # A gyro that disagrees may well have a larger scale error than was thought.
+            state.inflate(
+                {state.gyro_scale: (factor - 1.0) * GYRO_SCALE_SIGMA**2 / EVIDENCE_MEMORY}
+            )
             self._begin(state.time)

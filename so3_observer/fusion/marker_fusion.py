@@ -58,7 +58,7 @@ class MarkerFusion:
 
     def forget_times(self) -> None:
         self._attitudes, self._poses = AttitudeFinder(), PoseFinder()
-        self._gyro_noise = GyroNoise()
+        self._gyro_noise, self._running_bias = GyroNoise(), recovery.RunningBias()
         self._weighed_time = self._levelled_time = -inf
         for camera in self.cameras.values():
             camera.times.clear()
@@ -76,6 +76,11 @@ class MarkerFusion:
     def step(self, dt: float) -> None:
         """Decide what of the calibration may move, and follow how good the map proves to be."""
         state, lock = self._state, self._lock
+        if lock.marker_time > -inf and choose_gain(state, lock.settled) is RICCATI:
+            learnt = [block for item in self.cameras.values() for block in item.calibration.blocks]
+            self._running_bias.review(
+                state, [state.gyro_scale, state.force_bias, state.map_tilt, *learnt]
+            )
         if not state.placed:
             state.gyro_scale.consider()
             return
@@ -113,7 +118,7 @@ class MarkerFusion:
         elif lock.trusted:
             ids, sure = [view.id for view in frame.views], lock.heading_observed(state.now)
             witnesses = comparison.fitting if comparison.supports(state) else 0
-            self._markers.note(ids, comparison.errors, comparison.passed, witnesses, sure)
+            self._markers.note(time, ids, comparison.errors, comparison.passed, witnesses, sure)
             if not state.placed:
                 camera.measure_correlated_error(comparison)
         if any(comparison.passed):

@@ -40,6 +40,7 @@ class Strapdown:
         self.settings = settings
         self.bias = bias  # rad/s; change it through `set_bias`
         self.gyro_noise_factor = 1.0  # on the variance that the settings give
+        self.force_is_clipped = False  # then it is as little known as in a gap
         self.times = [time]
         self.quats = [quat]
         self._interpolated = (time, quat)  # the last result of `quat_at` between two samples
@@ -108,7 +109,7 @@ class Strapdown:
             * (settings.gyro_noise**2 + (settings.gyro_scale_noise * rate) ** 2),
             settings.acceleration_noise**2
             + (settings.acceleration_scale_noise * push) ** 2
-            + (MIN_FORCE_WALK if time - self._force_time > GAP else 0.0),
+            + (MIN_FORCE_WALK if self.force_is_clipped or time - self._force_time > GAP else 0.0),
         )
         slopes = x + y + z + so3.rotate(middle, self.bias) + densities
         self._nodes.append([old + dt * slope for old, slope in zip(self._nodes[-1], slopes)])

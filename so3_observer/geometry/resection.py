@@ -83,17 +83,25 @@ def resect(points: Array, rays: Array, variance: float, prior: Prior) -> list[Ca
     return sorted(found, key=lambda candidate: candidate.cost)
 
 
-def free_pose(points: Array, rays: Array, quat_guess: Floats) -> Candidate:
-    """Return the best pose with nothing known beforehand; it takes four points.
+def free_poses(points: Array, rays: Array, quat_guess: Floats) -> tuple[Candidate, Candidate]:
+    """Return the best pose with nothing known beforehand, and its mirror; it takes four points.
 
-    Besides the guess, it tries the attitude from which the rays would lie as the points do.
+    Besides the guess, it tries the attitude from which the rays would lie as the points do. The
+    mirror sees the points' plane tilted the other way. Both are for a noise of 1 rad.
     """
     spread, offsets = batch.unit(rays.mean(axis=0)), points - points.mean(axis=0)
     facing = batch.nearest_rotation(offsets.T @ (rays - spread))
     candidates = []
     for quat in (so3.from_matrix(facing.tolist()), quat_guess):
-        candidates += resect(points, rays, 1e-6, Prior(quat, 1e6, 1e6))
-    return min(candidates, key=lambda candidate: candidate.cost)
+        candidates += resect(points, rays, 1.0, Prior(quat, UNKNOWN, UNKNOWN))
+    best = min(candidates, key=lambda candidate: candidate.cost)
+    normal, rotation = np.linalg.svd(offsets)[2][2], np.array(so3.matrix(best.quat_xyzw))
+    flip = _EYE - 2.0 * np.outer(normal, normal)
+    flipped = flip @ rotation @ (_EYE - 2.0 * np.outer(spread, spread))
+    quat = so3.from_matrix(flipped.tolist())
+    position = points.mean(axis=0) - flipped @ spread * best.rows.distances.mean()
+    mirror = _refine(points, rays, 1.0, Prior(quat, UNKNOWN, UNKNOWN), quat, position)
+    return (best, mirror) if best.cost <= mirror.cost else (mirror, best)
 
 
 def _refine(

@@ -97,6 +97,9 @@ class MarkerSettings(CameraFrameSettings):
     rectified: bool = parameter(
         False, "The images are rectified: use P and R. A topic named `image_rect` implies it."
     )
+    detections_rectified: bool = parameter(
+        True, "The pixels on `detections_topic` are those of the rectified image."
+    )
     scale_calibration: bool = parameter(
         False, "The images are a resized copy of what was calibrated."
     )

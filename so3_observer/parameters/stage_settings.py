@@ -32,6 +32,7 @@ PER_CAMERA = (
     "calibration_file",
     "calibration_camera",
     "rectified",
+    "detections_rectified",
     "scale_calibration",
     "camera_rotation_xyzw",
     "camera_position",
@@ -70,7 +71,9 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
         True, "Publish `<estimate_frame>_bias`, whose translation is the bias."
     )
     world_up: str = parameter(
-        "+z", "The axis of `world_frame` that points up.", choices=("+z", "+y", "-z")
+        "+z",
+        "The axis of `world_frame` that points up.",
+        choices=("+z", "+y", "-z", "-y", "+x", "-x"),
     )
     position_unit: str = parameter(
         "m",
@@ -79,6 +82,11 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
     )
     marker_frame_prefix: str = parameter("marker_", "A marker's frame is this and its id.")
     marker_map: str = parameter("", "A YAML file of fixed markers, which goes before TF.")
+    marker_axes: str = parameter(
+        "x,y,z",
+        "Which of the map's marker axes point right, up and out of the face; `-x,-y,z` is half a "
+        "turn. `check` finds it.",
+    )
     pose_topic: str = parameter(
         "",
         "The robot's [position](rig.md#positions), in place of TF.",
@@ -127,10 +135,23 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
         if not self.world_frame.strip("/"):
             raise InputError("world_frame must not be empty")
         self.pose_sources()
+        self.marker_axes_rows()
         if self.gnss_origin and not (
             abs(self.gnss_origin[0]) <= 90 and abs(self.gnss_origin[1]) <= 360
         ):
             raise InputError(f"gnss_origin is latitude, longitude, height, not {self.gnss_origin}")
+
+    def marker_axes_rows(self) -> list[so3.Vector]:
+        """Return our marker axes, each in the map's marker axes."""
+        units = dict(zip("xyz", so3.matrix(so3.IDENTITY)))
+        units |= {f"-{name}": so3.scaled(unit, -1.0) for name, unit in units.items()}
+        words = [word.strip().lstrip("+") for word in self.marker_axes.lower().split(",")]
+        rows = [units[word] for word in words if word in units]
+        if not (len(words) == len(rows) == 3 and so3.cross(rows[0], rows[1]) == rows[2]):
+            raise InputError(
+                f"marker_axes takes right-handed axes such as -x,-y,z, not {self.marker_axes!r}"
+            )
+        return rows
 
     def of_camera(self, frame: str, name: str) -> Any:
         """Return a parameter's value for the camera with that frame."""

@@ -52,9 +52,9 @@ def summarize(
     facts |= {name: text for name, text in status.items() if name.startswith(LEARNT)}
     facts["theorem 1"] = OUTSIDE if verdict.reasons else str(verdict)
     summary = Summary(title, facts, notes + warnings_of(pipeline), good=False)
-    found = assess(pipeline, timeline.heading_share, notes)
+    found = assess(pipeline, coverage := timeline.coverage(), notes)
     if found.cause:
-        summary.verdict = found.text
+        summary.verdict, summary.next_step = found.text, found.step
     elif not found.has_heading:
         summary.good = not (
             pipeline.observer.health.counts["sightings"] or notes or pipeline.problems()
@@ -67,7 +67,5 @@ def summarize(
         )
     else:
         summary.good = True
-        summary.verdict = (
-            f"the sensors agree, and held the heading {timeline.heading_share:.0%} of the time"
-        )
+        summary.verdict = f"the sensors agree, and give {coverage}"
     return summary

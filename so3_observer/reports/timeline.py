@@ -2,6 +2,10 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from math import degrees, radians
+from typing import NamedTuple
+
+import numpy as np
 
 from ..fusion.measurement import USED
 from ..messages.records import SECOND, Estimate
@@ -10,6 +14,26 @@ from ..stages.observer_stage import ObserverStage
 STEP = SECOND // 4
 MAX_CHANGES = 4000  # in one row; beyond it, the shortest spans are merged into their neighbours
 MAX_STEP = 60 * SECOND  # time runs on across a longer jump, as in Trace
+START_TIME = 3.0  # s that any start may take
+MAX_HEADING_SIGMA = radians(10.0)  # a vaguer heading is none
+SIGMA_EDGES = np.geomspace(1e-5, 100.0, 800)
+
+
+class Coverage(NamedTuple):
+    """What the user gets: for which share of the run, and the 90th percentile of its sigma."""
+
+    heading: float
+    position: float
+    heading_sigma: float  # rad
+    position_sigma: float  # m
+
+    def __str__(self) -> str:
+        words = (
+            f"a heading for {self.heading:.0%} of the run, to {degrees(self.heading_sigma):.1f} deg"
+        )
+        if self.position:
+            words += f", and a position for {self.position:.0%}, to {self.position_sigma:.2f} m"
+        return words
 
 
 class Timeline:
@@ -23,11 +47,37 @@ class Timeline:
         self.time = 0.0
         self._counts: dict[str, tuple[int, int]] = {}
         self._looks = self._observed = 0
+        self._counted = self._with_heading = self._with_position = 0
+        self._sigmas = np.zeros((2, len(SIGMA_EDGES) + 1))  # histograms: heading and position
 
     @property
     def heading_share(self) -> float:
         """The share of the time in which markers or the magnetometer held the heading."""
         return self._observed / max(self._looks, 1)
+
+    def coverage(self) -> Coverage:
+        below = self._sigmas.cumsum(axis=1)
+        heading, position = (
+            SIGMA_EDGES[min(np.searchsorted(row, 0.9 * row[-1]), len(SIGMA_EDGES) - 1)]
+            for row in below
+        )
+        counted = max(self._counted, 1)
+        return Coverage(
+            self._with_heading / counted, self._with_position / counted, heading, position
+        )
+
+    def _count(self, estimate: Estimate) -> None:
+        sigma = abs(estimate.covariance[8]) ** 0.5
+        if sigma > MAX_HEADING_SIGMA and self.time < START_TIME:
+            return
+        self._counted += 1
+        if sigma <= MAX_HEADING_SIGMA:
+            self._with_heading += 1
+            self._sigmas[0, np.searchsorted(SIGMA_EDGES, sigma)] += 1
+        if estimate.position_variances:
+            self._with_position += 1
+            sigma = sum(estimate.position_variances) ** 0.5
+            self._sigmas[1, np.searchsorted(SIGMA_EDGES, sigma)] += 1
 
     def following(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
         last_ns = None
@@ -37,6 +87,7 @@ class Timeline:
                 self.time += step_ns / SECOND if 0 <= step_ns <= MAX_STEP else 0.0
                 last_ns = estimate.stamp_ns
                 self._look()
+                self._count(estimate)
             yield estimate
 
     def _look(self) -> None:

@@ -37,7 +37,7 @@ class ImuClock:
         leap, self._leap = self._leap, None
         if leap is not None and header < leap:
             self._health.warn(
-                "imu_time_jump",
+                "imu_out_of_order",
                 f"dropped an IMU sample that was stamped {(leap - header) / 1e9:.2f} s ahead",
             )
         elif leap is None and self._is_leap(step, waited if arrival else None):

@@ -2,6 +2,7 @@
 
 from math import inf
 
+from ..diagnosis.field_axes import FieldAxes
 from ..errors import TransformError
 from ..geometry import so3
 from ..geometry.so3 import Floats
@@ -20,6 +21,7 @@ class MagnetometerInput(SensorInput):
             context.history,
             context.health,
         )
+        self._axes = FieldAxes()
         self._stuck = StuckDetector(STUCK_REPEATS)
 
     def add(self, message: StampedVector) -> None:
@@ -27,8 +29,17 @@ class MagnetometerInput(SensorInput):
         if context.stamp_ns is None or not (field := self._field(message, context.imu_frame)):
             return
         stamp_ns = message.stamp_ns if self._settings.imu_stamps == "header" else context.stamp_ns
-        if context.is_on_time(stamp_ns, "magnetometer"):
-            context.filter.update_magnetometer(context.time(stamp_ns), field)
+        if not context.is_on_time(stamp_ns, "magnetometer"):
+            return
+        filter_, time, axes = context.filter, context.time(stamp_ns), self._axes
+        if axes.is_due(time) and filter_.lock.gravity.level:
+            axes.add(time, filter_.state.strapdown.quat_at(time), field)
+            if axes.finding:
+                filter_.forget_north()
+        if axes.finding:
+            self._health.warn(*axes.finding)
+        else:
+            filter_.update_magnetometer(time, field)
 
     def _field(self, sample: StampedVector, imu_frame: str) -> Floats | None:
         """Return the field in the IMU's frame and the sample's own unit, or None to drop it."""

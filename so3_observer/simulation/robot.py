@@ -95,7 +95,8 @@ class Wheels:
 
     def read(self, times: Array, dt: float) -> list[tuple[so3.Floats, Pose]]:
         """Return the twist over the `dt` before each time, and the pose at it."""
-        base, readings = self._drive.base, []
+        base = self._drive.base
+        readings: list[tuple[so3.Floats, Pose]] = []
         (start, first), (end, last) = self._drive.pose(times - dt), self._drive.pose(times)
         turns = batch.log(batch.multiply(batch.inverse(first), last))
         shifts = batch.rotate(

@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 from math import degrees, inf, radians
 
+import numpy as np
+
 from ..diagnosis.calibration_report import Learnt, learnt
 from ..diagnosis.camera_monitor import CameraMonitor
-from ..diagnosis.disagreement import REVIEW_STEP, SAMPLE_STEP, Diagnosis, Sample
+from ..diagnosis.disagreement import REVIEW_STEP, SAMPLE_STEP, Diagnosis
+from ..diagnosis.phantoms import PhantomMonitor
+from ..diagnosis.samples import Sample
 from ..errors import TransformError
 from ..frames.mounting import Mounting
 from ..frames.positions import Positions
@@ -43,6 +47,7 @@ class ImagePath:
         self.image: MarkerFrame | None = None
         self.located = False  # whether that image's points are measured from the camera
         self._diagnoses: dict[str, Diagnosis] = {}
+        self._phantoms: dict[str, PhantomMonitor] = {}
         self._troubled_time = -inf
         self._frame_ids: dict[str, str] = {}  # under which each camera's parameters stand
         self._imu_stamps: dict[str, int] = {}  # when each camera's last image came
@@ -55,12 +60,14 @@ class ImagePath:
                 self._health.warn("too_many_cameras", f"the limit is {MAX_CAMERAS} camera frames")
                 return
             self.monitors[camera] = CameraMonitor(camera, self._health)
-            self._diagnoses[camera] = Diagnosis(self._health)
+            self._diagnoses[camera] = Diagnosis(self._health, np.array(settings.marker_axes_rows()))
+            self._phantoms[camera] = PhantomMonitor(self._health)
         monitor = self.monitors[camera]
         offset = settings.camera_offset(seen.frame) - settings.imu_time_offset
         stamp_ns = seen.stamp_ns + nanoseconds(offset)
         age = (imu_stamp_ns - stamp_ns) / SECOND
         monitor.note_age(filter_.time, age)
+        self._phantoms[camera].add(filter_.time - age, seen.vectors)
         # An image ahead of the IMU may lie in a gap of the IMU's, and waits for its end.
         imu_is_running = imu_stamp_ns != self._imu_stamps.get(camera)
         self._imu_stamps[camera] = imu_stamp_ns
@@ -127,6 +134,7 @@ class ImagePath:
         )
         self.located = located
         used = filter_.update_image(self.image)
+        self._phantoms[camera].note_agreement(seen.vectors, [view.id for view in used])
         self._health.counts["markers used"] += len(used)
         if located:
             self._log_geometry(time, used)
@@ -147,13 +155,12 @@ class ImagePath:
 
     def _from_map(self, pair: Pair) -> Places:
         positions, places = self._positions, {}
+        with_corners = "marker_axes" not in self._health.problems
         stamp_ns = pair.stamp_ns + nanoseconds(self._context.settings.imu_time_offset)
         for id_ in filter(positions.markers.knows, pair.seen.vectors):
             try:
-                places[id_] = (
-                    positions.markers.centre_near(id_, stamp_ns),
-                    positions.markers.corners(id_),
-                )
+                corners = positions.markers.corners(id_) if with_corners else ()
+                places[id_] = (positions.markers.centre_near(id_, stamp_ns), corners)
             except TransformError as error:
                 if error.cause == "circular_reference":
                     self._health.warn(error.cause, str(error))
@@ -163,7 +170,9 @@ class ImagePath:
         """Return whether the markers fit worse than a sound rig's, or gravity does."""
         filter_ = self._filter
         return (
-            filter_.gate.variance > TROUBLED_NOISE**2 or filter_.sources["gravity"].test_ratio > 0.5
+            filter_.gate.variance > TROUBLED_NOISE**2
+            or filter_.sources["gravity"].test_ratio > 0.5
+            or filter_.gyro_excess > 2.0
         )
 
     def _diagnose(self, image: MarkerFrame, quat_imu_camera: Floats) -> None:

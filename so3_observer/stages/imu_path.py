@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..diagnosis.imu_monitor import GyroMonitor
+from ..diagnosis.imu_monitor import ForceMonitor, GyroMonitor
 from ..fusion.tuning import HISTORY
 from ..geometry import so3
 from ..geometry.so3 import Floats
@@ -28,6 +28,7 @@ class ImuPath:
         self.cleaner = ImuCleaner(settings, settings.imu_frame, context.health)
         self.jumps = 0
         self._monitor = GyroMonitor(settings.gyro_range, context.health)
+        self.force_monitor = ForceMonitor(context.health)
         self._artificial = settings.artificial_bias if any(settings.artificial_bias) else None
         self._split = settings.force_topic() != settings.imu_topic
         self._force = StampedVector(0, "", so3.ZERO)
@@ -85,6 +86,9 @@ class ImuPath:
         context.stamp_ns = stamp_ns
         time = (stamp_ns - context.origin_ns) / SECOND
         if force:
+            context.filter.state.strapdown.force_is_clipped = self.force_monitor.is_clipped(
+                time, force
+            )
             monitor.watch_unit(time, gyro, force)
             if not monitor.has_turned:
                 monitor.watch_silence(gyro, force)

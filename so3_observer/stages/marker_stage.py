@@ -90,7 +90,7 @@ class MarkerStage:
         return self._sight(stamp_ns, frame, (grey.shape[1], grey.shape[0]))
 
     def process_detections(self, message: Any) -> Directions | None:
-        """Take an AprilTagDetectionArray. Its pixels are those of the rectified image."""
+        """Take an AprilTagDetectionArray. See `detections_rectified` for its pixels."""
         self.detections = [
             apriltag.as_detection(item.id, [(corner.x, corner.y) for corner in item.corners])
             for item in message.detections[: 2 * MAX_MARKERS]
@@ -168,7 +168,7 @@ class MarkerStage:
         if (
             settings.rectified
             or "image_rect" in settings.image_topic
-            or (size is None and camera.P)
+            or (size is None and camera.P and settings.detections_rectified)
         ):
             camera = camera.rectified()
         if size:

@@ -4,7 +4,6 @@ from math import inf
 from typing import Any
 
 from ..diagnosis.calibration_report import name_differences
-from ..diagnosis.imu_monitor import ForceMonitor
 from ..frames.positions import Positions
 from ..fusion.core import Filter
 from ..geometry import so3
@@ -70,7 +69,6 @@ class ObserverStage:
         self.images = ImagePath(context, self.positions, self.external)
         self.sensors = {item.name: item.input(context) for item in SENSORS if item.is_on(settings)}
         self.mocap_error: float | None = None  # rad
-        self._force_monitor = ForceMonitor(self.health)
         self._review_time = self._poll_time = -inf
         self._jumps = self._imu_path.jumps
         self._to_score: Estimate | None = None
@@ -170,7 +168,7 @@ class ObserverStage:
         filter_.events.clear()
         self.images.review(time)
         self.external.review()
-        self._force_monitor.watch_scale(filter_.gravity_size, estimate.acceleration)
+        self._imu_path.force_monitor.watch_scale(filter_.gravity_size, estimate.acceleration)
         if filter_.estimates_position and int(time / REVIEW_STEP) % 8 == 0:
             name_differences(self.images.calibrations(), self.health)
         geometry = self.images.geometry

@@ -74,7 +74,7 @@ class Pipeline:
         """Return the problems of all stages by cause."""
         return {
             cause: problem
-            for stage in self._stages()
+            for stage in reversed(self._stages())  # The one furthest upstream has the last word.
             for cause, problem in stage.health.problems.items()
         }
 

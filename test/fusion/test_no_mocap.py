@@ -44,14 +44,14 @@ def test_it_finds_its_own_pose_from_any_attitude(scene, corners, seed, tmp_path)
 
 @pytest.mark.parametrize(("size", "motion"), [(0.25, 0.0), (0.25, 0.2), (0.15, 0.5)])
 @pytest.mark.parametrize("seed", [0, 3])
-def test_the_mirror_pose_of_a_small_marker_is_left_again(size, motion, seed, tmp_path):
-    """These runs start on the wrong side, 30 degrees off."""
+def test_a_small_marker_does_not_leave_its_mirror_pose(size, motion, seed, tmp_path):
+    """In these runs the first picture alone favours the wrong side, 30 degrees off."""
     sensors, events = recording(
         markers=1, marker_size=size, motion=motion, seed=seed, mocap=False, duration=8.0
     )
     run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))
     sigmas = np.degrees(np.sqrt([sum(item.covariance[::4]) for item in run.estimates]))
-    assert run.worst(0, 3) > 20 and run.worst(5) < 2.0 and run.worst_miss(5) < 0.1
+    assert run.worst(5) < 2.0 and run.worst_miss(5) < 0.1
     assert np.mean(run.errors > 3.0 * sigmas + 2.0) < 0.15
 
 

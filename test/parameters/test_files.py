@@ -118,7 +118,7 @@ def test_the_shipped_files():
         ("markers:\n  1: [1, 2]\n", "three numbers"),
         ("markers:\n  a: [1, 2, 3]\n", "whole number"),
         ("markers:\n  1: [1, 2, 3]\n  01: [1, 2, 4]\n", "repeats the key"),
-        ("format: 3\n" + MAP, "format 3 is unknown"),
+        ("format: 4\n" + MAP, "format 4 is unknown"),
         ("markers:\n  1: {position: [1, 2, 3], sise: 0.1}", "did you mean size"),
         ("markers:\n  1: {position: [1, 2, 3], size: 150}", "in metres"),
         ("markers:\n  1: {position: [1, 2, 3], orientation_xyzw: [0, 0, 0, 0]}", "unit quaternion"),

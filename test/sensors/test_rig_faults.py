@@ -9,6 +9,7 @@ from simulated import Run, change, change_body, map_file, recording, seconds, sh
 from so3_observer.geometry import poses, so3
 from so3_observer.messages.records import Transform
 from so3_observer.reports.assessment import assess, warnings_of
+from so3_observer.reports.timeline import Coverage
 from so3_observer.simulation.sensors import (
     CAMERA_FRAME,
     IMU,
@@ -33,7 +34,7 @@ def rig(tmp_path):
 
 
 def cause(run):
-    return assess(run.pipeline, 1.0, []).cause
+    return assess(run.pipeline, Coverage(1.0, 1.0, 0.0, 0.0), []).cause
 
 
 def imu(field, how, *span):

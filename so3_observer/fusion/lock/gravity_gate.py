@@ -6,6 +6,7 @@ from math import inf
 from ...geometry import so3
 from ...geometry.so3 import Floats
 from ..tuning import (
+    GATE_SIGMAS,
     LARGE_ANGLE,
     LONG_MEMORY,
     MAX_PUSH_TIME,
@@ -35,12 +36,14 @@ class GravityGate:
     def forget(self) -> None:
         self.level = False  # whether a direction has confirmed the tilt
         self.error = 0.0  # rad, of the last pair
-        self._contradicting = self._pushing = 0.0  # s of evidence
+        self._contradicting = self._pushing = self._surprising = 0.0  # s of evidence
         self._since_push = inf
         self._push: Floats = so3.ZERO  # its direction when it began
         self._rest = 1.0  # what the accelerometer reads at rest, in g
 
-    def judge(self, reference: Floats, measured: Floats, early: Floats | None) -> Verdict:
+    def judge(
+        self, reference: Floats, measured: Floats, early: Floats | None, tilt_sigma: float
+    ) -> Verdict:
         """All are in g and in the world frame. `early` is less smoothed; None if compensated."""
         self.error = error = so3.angle_between(reference, measured)
         self._since_push += STEP
@@ -66,7 +69,11 @@ class GravityGate:
         self._contradicting = self._contradicting + STEP if far else 0.0
         if self._contradicting > SHORT_MEMORY:
             return Verdict.OVERRULE
-        if swinging_back or 0.0 < self._pushing < MAX_PUSH_TIME:
+        # Compensated gravity is exact, so a small surprise is a glitch that the smoothing holds.
+        surprising = not early and error > max(0.5 * SMALL_ANGLE, GATE_SIGMAS * tilt_sigma)
+        self._surprising = self._surprising + STEP if surprising else 0.0
+        glitch = 0.0 < self._surprising < SHORT_MEMORY and not far
+        if glitch or swinging_back or 0.0 < self._pushing < MAX_PUSH_TIME:
             return Verdict.SKIP
         return Verdict.OUTLIER if far else Verdict.ADMIT
 

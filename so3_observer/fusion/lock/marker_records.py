@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import inf
 
-from ..tuning import MAX_MARKERS, NOISE_MEMORY, SMALL_ANGLE, SUSPECT_STRIKES
+from ..tuning import CONFIRMATIONS, MAX_MARKERS, NOISE_MEMORY, SMALL_ANGLE, SUSPECT_STRIKES, TIMEOUT
 
 
 @dataclass(slots=True)
@@ -13,6 +14,7 @@ class MarkerRecord:
     strikes: int = 0  # up with each rejection while others agree, down with each agreement
     ever_suspect: bool = False
     error: float = 0.0  # rad, at the last rejection
+    time: float = -inf  # of that rejection
     mean_square: float = 0.0  # rad^2, of its recent errors
 
     @property
@@ -25,6 +27,7 @@ class MarkerRecords(dict[int, MarkerRecord]):
 
     def note(
         self,
+        time: float,
         ids: Sequence[int],
         errors: Sequence[float],
         passed: Sequence[bool],
@@ -49,11 +52,15 @@ class MarkerRecords(dict[int, MarkerRecord]):
                 if record.strikes:
                     record.strikes = max(record.strikes - 2, 0)
                 continue
+            # A marker that has moved misses alike each time. A false id turns up anywhere.
+            alike = abs(error - record.error) < SMALL_ANGLE and abs(time - record.time) < TIMEOUT
             record.rejected += 1
-            record.error = error
+            record.error, record.time = error, time
             never_agreed = record.rejected == record.seen
-            if never_agreed and witnesses >= 2 and error > SMALL_ANGLE:
-                record.strikes += SUSPECT_STRIKES
+            if not alike:
+                record.strikes = record.strikes if record.suspect else 0
+            elif never_agreed and witnesses >= 2 and error > SMALL_ANGLE:
+                record.strikes += SUSPECT_STRIKES - CONFIRMATIONS
             elif witnesses or (never_agreed and sure):
                 record.strikes += 1
             record.strikes = min(record.strikes, 2 * SUSPECT_STRIKES)

@@ -1,17 +1,25 @@
 """What the lock's decisions do to the state: every restart and every covariance inflation."""
 
+from collections.abc import Iterable
+from math import inf
 from typing import NamedTuple
+
+import numpy as np
 
 from ...geometry import so3
 from ...geometry.so3 import Floats
+from ..blocks import Block
 from ..state import State
 from ..tuning import (
+    GATE_SIGMAS,
+    GYRO_SCALE_SIGMA,
     LARGE_ANGLE,
     MAX_HEADING_SIGMA,
     MAX_POSITION_SIGMA,
     MISS_INFLATION,
     MISS_TIME,
     RESTART_BIAS_SIGMA,
+    TIMEOUT,
     UNKNOWN_ANGLE,
     UNKNOWN_SPEED,
 )
@@ -122,6 +130,27 @@ def allow_for_creep(state: State, speed: float) -> None:
     state.inflate({state.attitude: tilt, state.velocity: MISS_INFLATION * speed**2})
 
 
+class RunningBias:
+    """If the bias moves further in a second than its variance allows, it has far to go.
+
+    That follows a fault of the gyro, which the calibration has then learnt from as well.
+    """
+
+    def __init__(self) -> None:
+        self._then: tuple[float, Floats, float] = (-inf, so3.ZERO, inf)  # time, bias and variance
+
+    def review(self, state: State, learnt: Iterable[Block]) -> None:
+        time, bias, variance = self._then
+        if abs(state.time - time) < TIMEOUT:
+            return
+        change = np.subtract(state.bias.value, bias)
+        if (square := change.dot(change)) > 0.25 * GATE_SIGMAS**2 * variance:
+            # In that second it has also turned the attitude, which would make the bias overshoot.
+            state.inflate({state.bias: 0.25 * GATE_SIGMAS**2 * change**2, state.attitude: square})
+            state.inflate({block: np.square(block.as_vector()) for block in learnt})
+        self._then = (state.time, state.bias.value, state.marginal(state.bias).trace())
+
+
 def review(state: State, lock: Lock) -> None:
     """Give up a heading or a position that has grown too uncertain for a linear correction."""
     if state.placed and state.marginal(state.position).trace() > 4.0 * MAX_POSITION_SIGMA**2:
@@ -141,3 +170,5 @@ def _doubt_biases(state: State, lock: Lock) -> None:
     if not lock.after_gap:
         state.inflate({state.bias: RESTART_BIAS_SIGMA**2})
         state.forget_accelerometer()
+        state.gyro_scale.value = (0.0,) * state.gyro_scale.size
+        state.reset(state.gyro_scale, GYRO_SCALE_SIGMA**2)

@@ -143,9 +143,8 @@ class CameraSource:
         least = (settings.sighting_noise * (FINE_SHARE if sightings.with_corners else 1.0)) ** 2
         turns, shifts = 0.0, 0.0
         if state.placed and not settled:
-            variances = innovation.uncertainty.diagonal().tolist()
-            turns, shifts = sum(variances[:3]), sum(variances[3:6])
-        passed, ratios, variances = [], [], []
+            turns, shifts = innovation.uncertainty.diagonal()[:6].reshape(2, 3).sum(axis=1).tolist()
+        passed, ratios, extras = [], [], []
         for error, own, distance in zip(errors, explained, sightings.distances.tolist()):
             # A position's error turns a near marker's direction more than a far one's. And an error
             # of x radians moves a direction by about x^2 / 2 beyond the linear model: counted as
@@ -158,7 +157,8 @@ class CameraSource:
             if passed[-1] and learn:
                 noise.centres.learn(0.5 * error * error, own + extra, least)
             ratios.append(error / gate)
-            variances.append(noise.variance + extra)
+            extras.append(extra)
+        variances = [noise.variance + extra for extra in extras]
         shapes = zip(sightings.with_corners, innovation.squares[count:].tolist(), explained[count:])
         for index, square, own in shapes:
             if passed[index] and learn:
@@ -171,8 +171,9 @@ class CameraSource:
         counts += [counts[index] for index in sightings.with_corners]
         measurement.variances[:] = [value if ok else inf for value, ok in zip(variances, counts)]
         measurement.robust = settings.reject_outliers
-        # In the paper's law the best marker has the full weight.
-        measurement.law_scale = settings.marker_weight * min(variances[:count])
+        # In the paper's law the best marker has the full weight, unless the position is poor.
+        best = min(*variances[:count], GATE_SIGMAS * noise.variance)
+        measurement.law_scale = settings.marker_weight * best
         if state.placed and max(compress(errors, passed), default=0.0) > LINEAR / 4:
             measurement.linearise = sightings.linearised
             measurement.distance = float(sightings.distances.min())

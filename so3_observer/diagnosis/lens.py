@@ -1,0 +1,70 @@
+"""Whether the lens model fits the pictures. That depends on no other sensor, and on no mounting."""
+
+from collections.abc import Sequence
+from math import radians
+
+import numpy as np
+
+from ..geometry import so3
+from ..geometry.so3 import Floats
+from .samples import Posed
+from .verdict import Finding, Fit, accused
+
+NOISE = radians(0.05)  # of a point at the least, with what a good map adds
+HARMLESS_FOCAL, HARMLESS_BEND = 0.05, 0.04  # self-calibration takes up the first
+
+
+def lens_fault(samples: Sequence[Posed], quat_imu_camera: Floats) -> Finding | None:
+    """Fit a focal length and a radial term to what each picture's best pose leaves."""
+    axis, blocks = np.array(so3.rotate(quat_imu_camera, (0.0, 0.0, 1.0))), []
+    for sample, pose, _ in samples:
+        # Only the centres count, since blur and boxes in place of corners bend the shapes.
+        counts = [len(view.corner_rays) or 1 for view in sample.views]
+        owners = np.repeat(np.arange(len(counts)), counts)[: len(pose.rays)]
+        means = 1.0 * (owners == np.unique(owners)[:, None])
+        means /= means.sum(axis=1, keepdims=True)
+        if (freedom := 2 * len(means) - pose.rows.jacobians.shape[2]) < 1:
+            continue
+        cosines, rotation = (pose.rays @ axis)[:, None], np.array(so3.matrix(pose.quat_xyzw))
+        inward = np.cross(pose.rays, axis) @ rotation.T * cosines
+        tangents_squared = 1.0 / np.maximum(cosines, 0.5) ** 2 - 1.0
+        table = np.stack([pose.rows.residuals, inward, inward * tangents_squared], 2)
+        table = np.tensordot(means, table, 1).reshape(-1, 3)
+        basis = np.linalg.qr(np.tensordot(means, pose.rows.jacobians, 1).reshape(len(table), -1))[0]
+        blocks.append(((table - basis @ (basis.T @ table)) / NOISE, freedom))
+    if len(blocks) < len(samples) / 4 or not blocks:
+        return None
+    # A picture with a wrong marker must not outweigh the rest.
+    sizes = np.array([np.sum(table[:, 0] ** 2) / rows for table, rows in blocks]) + 1e-12
+    weights = np.minimum(1.0, 2.0 * np.median(sizes) / sizes)
+    sums = np.tensordot(weights, [table.T @ table for table, _ in blocks], 1)
+    slopes, gradient, sound = sums[1:, 1:] + 1e-9 * np.eye(2), sums[1:, 0], sums[0, 0]
+    focal, both = gradient[0] / slopes[0, 0], np.linalg.solve(slopes, gradient)
+    faults = {
+        "focal": Fit(sound - focal * gradient[0], 1),
+        "bend": Fit(sound - both @ gradient, 2),
+    }
+    # The map's errors are the same in every picture, so many pictures count for no more than one.
+    rows = int(sum(rows for _, rows in blocks))
+    markers = len({view.id for item in samples for view in item.sample.views})
+    share = min(2.0 * markers / rows, 1.0)
+    faults = {name: fit._replace(misfit=share * fit.misfit) for name, fit in faults.items()}
+    found = accused(share * sound, faults, max(round(share * rows), 1), 0.0)
+    if found[:1] == ["bend"] and abs(both[1]) > HARMLESS_BEND:
+        cure = (
+            "If another detector ran on unrectified pictures, set detections_rectified:=false"
+            if both[1] > 0.0
+            else "If the pictures are rectified already, set rectified:=true"
+        )
+        return Finding(
+            "camera_model",
+            f"the lens model does not fit the pictures: a radial distortion of {-both[1]:+.2f} is "
+            f"left. {cure}; else calibrate the lens again",
+        )
+    if "focal" in found and abs(focal) > HARMLESS_FOCAL:
+        return Finding(
+            "camera_model",
+            f"the camera sees the markers {1.0 + focal:.2f} times as far apart as they are: "
+            "either its intrinsics do not belong to these pictures, or the positions are wrong",
+        )
+    return None
