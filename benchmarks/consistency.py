@@ -67,8 +67,9 @@ def calibration_after(name: str, duration: float) -> str:
     return (
         f"{name}: the values to write are off by {np.degrees(angle):.2f} deg, "
         f"{1e3 * so3.norm(values['camera_position']):.1f} mm, "
-        f"{1e3 * values['camera_time_offset']:.1f} ms, {1e3 * values['camera_readout_time']:.1f} ms "
-        f"and {values['camera_focal_scale'] - 1.0:.2%}; the attitude by {np.degrees(error):.2f} deg\n"
+        f"{1e3 * values['camera_time_offset']:.1f} ms, "
+        f"{1e3 * values['camera_readout_time']:.1f} ms and {values['camera_focal_scale'] - 1:.2%}; "
+        f"the attitude by {np.degrees(error):.2f} deg\n"
         f"  {pipeline.status()['calibration: camera_optical']} {list(pipeline.problems())}"
     )
 

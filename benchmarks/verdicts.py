@@ -52,7 +52,7 @@ class Rig:
 
 
 def draw(seed: int, kind: str, **fixed: object) -> Rig:
-    """A cheap camera comes with a taped map, and with no mocap: the paper's law takes it as given."""
+    """A cheap camera comes with a taped map. It has no mocap, whose law takes it as given."""
     random = np.random.default_rng([seed, 7])
     is_cheap = bool(random.random() < 0.5) and not fixed.get("mocap")
     scene = {

@@ -35,6 +35,8 @@
     calibration_camera: cam0
     # The images are rectified: use P and R. A topic named image_rect implies it.
     rectified: false
+    # The pixels on detections_topic are those of the rectified image.
+    detections_rectified: true
     # The images are a resized copy of what was calibrated.
     scale_calibration: false
     # Follow markers in windows; off searches all of every image.
@@ -78,7 +80,7 @@
     estimate_frame: ""
     # Publish <estimate_frame>_bias, whose translation is the bias.
     publish_bias_frame: true
-    # The axis of world_frame that points up. (+z, +y, -z)
+    # The axis of world_frame that points up. (+z, +y, -z, -y, +x, -x)
     world_up: +z
     # Unit of the pose topics, and of transforms whose parent is world_frame. (m, cm, mm)
     position_unit: m
@@ -86,6 +88,9 @@
     marker_frame_prefix: marker_
     # A YAML file of fixed markers, which goes before TF.
     marker_map: ""
+    # Which of the map's marker axes point right, up and out of the face; -x,-y,z is half a turn.
+    # check finds it.
+    marker_axes: 'x,y,z'
     # The robot's [position](rig.md#positions), in place of TF.
     pose_topic: ""
     # Latitude and longitude in degrees, and height in metres, of the world's origin, for a

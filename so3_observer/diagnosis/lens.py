@@ -1,5 +1,6 @@
 """Whether the lens model fits the pictures. That depends on no other sensor, and on no mounting."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from math import radians
 
@@ -10,13 +11,15 @@ from ..geometry.so3 import Floats
 from .samples import Posed
 from .verdict import Finding, Fit, accused
 
-NOISE = radians(0.05)  # of a point at the least, with what a good map adds
+NOISE = radians(0.3)  # of a centre, with what a taped map adds
+ONE_MARKER = 0.35  # of the misfit; a marker that has more of it explains it better
 HARMLESS_FOCAL, HARMLESS_BEND = 0.05, 0.04  # self-calibration takes up the first
 
 
 def lens_fault(samples: Sequence[Posed], quat_imu_camera: Floats) -> Finding | None:
     """Fit a focal length and a radial term to what each picture's best pose leaves."""
     axis, blocks = np.array(so3.rotate(quat_imu_camera, (0.0, 0.0, 1.0))), []
+    by_marker: dict[int, float] = defaultdict(float)
     for sample, pose, _ in samples:
         # Only the centres count, since blur and boxes in place of corners bend the shapes.
         counts = [len(view.corner_rays) or 1 for view in sample.views]
@@ -31,8 +34,12 @@ def lens_fault(samples: Sequence[Posed], quat_imu_camera: Floats) -> Finding | N
         table = np.stack([pose.rows.residuals, inward, inward * tangents_squared], 2)
         table = np.tensordot(means, table, 1).reshape(-1, 3)
         basis = np.linalg.qr(np.tensordot(means, pose.rows.jacobians, 1).reshape(len(table), -1))[0]
-        blocks.append(((table - basis @ (basis.T @ table)) / NOISE, freedom))
+        blocks.append((table := (table - basis @ (basis.T @ table)) / NOISE, freedom))
+        for view, miss in zip(sample.views, table[:, 0].reshape(-1, 3)):
+            by_marker[view.id] += miss @ miss
     if len(blocks) < len(samples) / 4 or not blocks:
+        return None
+    if len(by_marker) > 4 and max(by_marker.values()) > ONE_MARKER * sum(by_marker.values()):
         return None
     # A picture with a wrong marker must not outweigh the rest.
     sizes = np.array([np.sum(table[:, 0] ** 2) / rows for table, rows in blocks]) + 1e-12
@@ -46,8 +53,7 @@ def lens_fault(samples: Sequence[Posed], quat_imu_camera: Floats) -> Finding | N
     }
     # The map's errors are the same in every picture, so many pictures count for no more than one.
     rows = int(sum(rows for _, rows in blocks))
-    markers = len({view.id for item in samples for view in item.sample.views})
-    share = min(2.0 * markers / rows, 1.0)
+    share = min(2.0 * len(by_marker) / rows, 1.0)
     faults = {name: fit._replace(misfit=share * fit.misfit) for name, fit in faults.items()}
     found = accused(share * sound, faults, max(round(share * rows), 1), 0.0)
     if found[:1] == ["bend"] and abs(both[1]) > HARMLESS_BEND:

@@ -10,7 +10,7 @@ import numpy as np
 from ..geometry import batch, so3
 from ..geometry.batch import Array
 from .samples import Posed, Sample
-from .verdict import SIGNIFICANT, Fit, accused
+from .verdict import CLEARLY, SIGNIFICANT, Fit, accused
 
 MIN_TURNS = 20
 MIN_SIGMA = radians(0.05)  # of a turn
@@ -87,7 +87,7 @@ def _compare(seen: Array, slopes: Array, turns: Array, gyro_turns: Array) -> Tur
     signal = min(float(seen @ seen), float(as_read @ as_read))
     faults = accused(misfit(np.eye(3)), fits, len(seen), HARMLESS**2 * signal)
     sizes = [float(np.median(np.linalg.norm(item, axis=1))) for item in (gyro_turns, turns)]
-    if sizes[0] < STUCK * sizes[1] and np.median(seen**2) > SIGNIFICANT**2:
+    if sizes[0] < STUCK * sizes[1] and np.median(np.abs(seen)) > CLEARLY:
         faults = ["stuck"]
     amounts = np.linalg.eigvalsh(spread)
     is_shown = signal > SIGNIFICANT**2 * len(seen) / 3 and amounts[1] > 0.01 * amounts[2]

@@ -1,18 +1,23 @@
 """colcon build, then the real `ros2 launch`, `ros2 param`, `ros2 topic` and a tf2_ros listener."""
 
+import re
 import shutil
 import subprocess
+import time
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
 from rclpy.time import Time
-from simulated import recording
+from simulated import map_file, recording
 
 from so3_observer.bags.writer import write_bag
 from so3_observer.geometry import so3
+from so3_observer.messages.records import read_stamp
 from so3_observer.parameters.parameter_files import format_parameters
+from so3_observer.simulation.scene import Scene, SceneSettings
+from so3_observer.simulation.sensors import LINE_OF_SIGHT, ODOMETRY, Sensors
 
 pytestmark = pytest.mark.skipif(
     not (find_spec("launch_ros") and shutil.which("ros2")),
@@ -126,3 +131,70 @@ def test_playback_records_and_ends_with_its_bag(launch, processes, cli, tmp_path
     assert process.wait(90) == 0
     assert "The bag has ended" in processes.log(process) and "WARN" not in processes.log(process)
     assert "will work" in cli("check", tmp_path / "again")
+
+
+@pytest.mark.parametrize("recipe", ["Nav2", "robot_localization"])
+def test_the_manuals_recipe_holds_with_no_marker(recipe, launch, processes, probe, tmp_path):
+    """The robot sees a marker for 5 s. Then it stands for 30 s and drives for 30 s, with none."""
+    from ament_index_python import get_package_prefix, get_packages_with_prefixes
+    from tf2_ros import Buffer, TransformListener
+
+    section = (ROOT / "docs/wheels.md").read_text().split(f"## {recipe}")[1].split("\n## ")[0]
+    ours, *theirs = re.findall(r"```yaml\n(.*?)```", section, re.S)
+    if theirs:
+        if recipe not in get_packages_with_prefixes():
+            pytest.skip("robot_localization is not installed")
+        (tmp_path / "ekf.yaml").write_text(theirs[0])
+        ekf = f"{get_package_prefix(recipe)}/lib/{recipe}/ekf_node"
+        processes.run([ekf, "--ros-args", "--params-file", str(tmp_path / "ekf.yaml")])
+    (tmp_path / "robot.yaml").write_text(ours)
+    scene = Scene(
+        SceneSettings(
+            robot="differential",
+            markers=4,
+            pause=35.0,
+            duration=65.0,
+            render=False,
+            imu_rate=100.0,
+            camera_rate=10.0,
+        )
+    )
+    map_ = map_file(Sensors(scene), tmp_path)
+    process = launch(
+        "observer", "params_file:=robot.yaml", f"marker_map:={map_}", "detect_markers:=false"
+    )
+    buffer, rows = Buffer(), []
+    TransformListener(buffer, probe.node)
+    probe.publisher(ODOMETRY, subscribers=2 * len(theirs))
+    probe.connect()
+    sensors = Sensors(scene, time.time_ns())
+
+    def look():
+        if buffer.can_transform("map", "base_link", Time()):
+            found = buffer.lookup_transform("map", "base_link", Time())
+            at = (read_stamp(found.header) - sensors.start_ns) / 1e9
+            (x, y, _), quat = scene.drive.pose(at)
+            place, q = found.transform.translation, found.transform.rotation
+            turn = np.degrees(so3.distance((q.x, q.y, q.z, q.w), quat))
+            rows.append((at, place.x - x, place.y - y, place.z, turn))
+
+    probe.node.create_timer(0.2, look)
+    hidden = (
+        e._replace(data=e.data._replace(vectors={}))
+        if e.topic == LINE_OF_SIGHT and e.arrival_ns > sensors.start_ns + 5e9
+        else e
+        for e in sensors
+    )
+    probe.play(hidden)
+    rows = np.array(rows)
+    parked, driving = rows[(rows[:, 0] > 7.0) & (rows[:, 0] < 35.0)], rows[rows[:, 0] >= 35.0]
+    print(
+        "parked: moves by",
+        np.ptp(parked, axis=0)[1:],
+        "driving: off by",
+        np.abs(driving).max(axis=0)[1:],
+    )
+    assert rows[0, 0] < 5.0 and rows[-1, 0] > 64.0 and np.diff(rows[:, 0]).max() < 1.0
+    assert np.ptp(parked[:, 1:3], axis=0).max() < 0.02 and not rows[:, 3].any()
+    assert np.abs(driving[:, 1:3]).max() < 0.8 and driving[:, 4].max() < 4.0
+    assert "odom_frame_missing" not in processes.log(process)

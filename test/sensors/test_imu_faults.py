@@ -30,6 +30,10 @@ def spoil(how, start=-1.0, end=np.inf, **parameters):
         ({"stamp_ns": START_NS + 5_900_000_000}, "imu_out_of_order"),
         ({"stamp_ns": START_NS + SIX_YEARS * 10**9}, "imu_time_jump"),
         ({"stamp_ns": START_NS - SIX_YEARS * 10**9}, "imu_time_jump"),
+        *[
+            ({"stamp_ns": START_NS + (60 + lead) * 10**8}, "imu_out_of_order")
+            for lead in (1, 20, 45)
+        ],
     ],
 )
 def test_one_bad_sample_is_dropped_and_counted(fields, cause):
@@ -73,6 +77,11 @@ def test_the_imus_clock_alone_jumps():
 def test_a_two_second_gap():
     run = spoil(lambda _: None, 6.0, 8.0)
     assert "2.00 s" in run.problems["imu_gap"].replace("2.01", "2.00") and run.worst(8.5) < 0.4
+
+
+def test_the_limit_of_40_g_is_on_the_length():
+    run = spoil(lambda sample: sample._replace(acceleration=(200.0, 200.0, 200.0)), 6.0, 6.005)
+    assert "acceleration_invalid" not in run.problems
 
 
 def test_acceleration_in_g():

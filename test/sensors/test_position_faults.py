@@ -18,6 +18,7 @@ from so3_observer.simulation.sensors import (
     feed,
 )
 from so3_observer.stages.pipeline import Pipeline
+from so3_observer.stages.robot_pose import RobotPose
 from so3_observer.storage.marker_map import Marker, format_marker_map
 
 SENSORS, EVENTS = recording()
@@ -203,3 +204,44 @@ def test_frames_and_queues_are_bounded():
     run = Run(SENSORS, [Event(START_NS, TF, flood), *stuck])
     assert len(run.pipeline.positions.history.links) == history.MAX_FRAMES
     assert {"too_many_frames", "queue_full"} <= set(run.problems)
+
+
+@pytest.mark.parametrize("parent", ["moving", "static"])
+@pytest.mark.parametrize("pose_first", [True, False])
+def test_a_pose_topic_for_a_frame_that_has_a_parent_in_tf(parent, pose_first):
+    """The wheels publish the tracked frame, or it is an antenna in the URDF."""
+    pipeline, static = Pipeline({"pose_topic": "mocap"}), parent == "static"
+    for event in EVENTS:
+        if event.topic == TF:
+            rig, *markers = event.data
+            pose = off_the_camera(rig, False)._replace(child="gps") if static else rig
+            link = (
+                Transform(0, "rig", "gps", so3.scaled(ARM, -1.0), so3.IDENTITY)
+                if static
+                else rig._replace(parent="odom", translation=so3.add(rig.translation, (3, 0, 0)))
+            )
+            if pose_first:
+                pipeline.add_pose(pose)
+            pipeline.add_transforms([link], static)
+            if not pose_first:
+                pipeline.add_pose(pose)
+            pipeline.add_transforms(markers)
+        elif estimate := feed(pipeline, event):
+            error = so3.distance(estimate.quat_xyzw, SENSORS.truth(estimate.stamp_ns))
+    assert np.degrees(error) < 0.3 and "tf_second_parent" not in pipeline.problems()
+
+
+def test_the_twists_covariance_has_the_lever_arm():
+    def twist_variances(arm):
+        base = Transform(0, "imu_link", "base", (arm, 0.0, 0.0), so3.IDENTITY)
+        run = Run(
+            SENSORS,
+            change(EVENTS[:600], TF_STATIC, lambda links: [*links, base]),
+            base_frame="base",
+        )
+        robot, estimate = RobotPose(run.pipeline.observer), run.estimates[-1]
+        robot.pose(estimate, estimate.position)
+        return np.array(robot.covariances(estimate)[1][::7])
+
+    near, far = twist_variances(0.0), twist_variances(5.0)
+    assert np.allclose((far - near)[:3], 25.0 * np.array((0.0, near[5], near[4])))

@@ -1,0 +1,115 @@
+"""The shared bags of faults, which are simulated, and the rover, which is real."""
+
+import numpy as np
+import pytest
+
+from so3_observer.bags.playback import Playback
+from so3_observer.bags.reader import Bag
+from so3_observer.bags.trajectory import TruthFile
+from so3_observer.reports.assessment import HARMLESS, ranked_causes
+from so3_observer.reports.trace import error_angles
+from so3_observer.stages.pipeline import Pipeline
+from so3_observer.storage.marker_map import read_marker_map
+
+pytestmark = pytest.mark.recordings
+DETECTIONS = {"detections_topic": "/detections", "camera_info_topic": "/camera/camera_info"}
+
+
+def replayed(bag_path, **parameters):
+    if (map_ := bag_path.with_name(f"{bag_path.name}.map.yaml")).exists():
+        parameters["marker_map"] = str(map_)
+    with Bag(bag_path) as bag:
+        playback = Playback(bag, parameters)
+        pipeline = Pipeline(playback.parameters)
+        estimates = list(playback.run(pipeline))
+    return pipeline, [item for item in estimates if item.stamp_ns > estimates[0].stamp_ns + 5e9]
+
+
+def errors(bag_path, estimates):
+    """Return the attitude's in degrees, and the position's on each axis."""
+    truth = TruthFile(bag_path.with_name(f"{bag_path.name}.truth.tum"))
+    stamps = np.array([item.stamp_ns for item in estimates])
+    places = np.array([item.position or (np.nan,) * 3 for item in estimates])
+    angles = error_angles(np.array([item.quat_xyzw for item in estimates]), truth(stamps))
+    return np.degrees(angles), places - truth.positions(stamps)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "degrees", "metres", "noted"),
+    [
+        ("stray-ids", {}, 0.5, None, None),
+        ("imu-stamp-ahead", {}, 0.5, 0.02, "imu_out_of_order"),
+        (
+            "ekf-map-to-odom",
+            {"world_frame": "map", "base_frame": "base_link"},
+            1.0,
+            0.05,
+            "position_set_aside",
+        ),
+        ("pose-of-tf-child", {"pose_topic": "/mocap/odom"}, 0.5, 0.02, None),
+        ("focus-moved", {}, 0.5, 0.03, "calibration_differs"),
+        (
+            "lever-left-out",
+            {"camera_rotation_xyzw": (-0.5, 0.5, -0.5, 0.5)},
+            0.5,
+            0.1,
+            "calibration_differs",
+        ),
+        ("parked-one-marker", {}, 5.0, 0.15, None),
+        ("phantom-ids", {}, 0.5, 0.02, "phantom_ids"),
+        ("raw-detections", DETECTIONS | {"detections_rectified": False}, 0.5, 0.02, None),
+        ("map-half-turn", {"marker_axes": "-x,-y,z"}, 0.5, 0.02, None),
+        ("rtk-float", {"pose_topic": "/gps/pose", "body_frame": "rig"}, 2.0, None, None),
+        ("gyro-spikes", {}, 2.0, None, "imu_spike"),
+    ],
+)
+def test_the_right_result_with_no_blame(name, parameters, degrees, metres, noted, shared):
+    pipeline, estimates = replayed(shared / "faults" / name, **parameters)
+    angles, offsets = errors(shared / "faults" / name, estimates)
+    assert np.nanmax(angles) < degrees * 2 and np.nanpercentile(angles, 90) < degrees
+    assert not metres or np.nanpercentile(np.linalg.norm(offsets, axis=1), 90) < metres
+    assert ranked_causes(pipeline) == [] and (not noted or noted in pipeline.problems())
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "cause", "words"),
+    [
+        ("map-half-turn", {}, "marker_axes", "marker_axes:=-x,-y,z"),
+        ("raw-detections", DETECTIONS, "camera_model", "detections_rectified:=false"),
+        ("mag-axes", {"use_magnetometer": True}, "magnetometer_axes", "y, x, -z"),
+        ("accel-clipped", {}, "acceleration_clipped", "4.0 g"),
+        ("gyro-scale-12pct", {}, "gyro_scale", "reads 0.8"),
+        ("mount-blamed-on-world", {}, "mounting_wrong", "90 degrees"),
+        ("frozen-image", {}, "camera_frozen", "frozen"),
+        ("gazebo-camera-info", {}, "camera_model", "320 x 240"),
+    ],
+)
+def test_the_cause_comes_first(name, parameters, cause, words, shared):
+    pipeline, estimates = replayed(shared / "faults" / name, **parameters)
+    assert ranked_causes(pipeline)[0] == cause and words in pipeline.problems()[cause].text
+    angles, offsets = errors(shared / "faults" / name, estimates)
+    if name == "accel-clipped":
+        sigmas = np.sqrt([item.position_variances for item in estimates])
+        assert np.mean((np.abs(offsets) > 3.0 * sigmas + 0.01).any(axis=1)) < 0.05
+    if name == "mag-axes":
+        assert estimates[-1].covariance[8] > 1.0
+    if name == "map-half-turn":
+        assert np.nanmax(angles[len(angles) // 2 :]) < 0.5
+
+
+def test_the_rover_gets_no_blame_for_its_noise(shared):
+    pipeline, _ = replayed(shared / "field/rover")
+    assert set(pipeline.problems()) - HARMLESS <= {"gyro_scale"}
+
+
+def test_a_survey_keeps_the_real_markers_among_false_ids(shared, cli, tmp_path):
+    true = read_marker_map(shared / "faults/phantom-ids.map.yaml")
+    printed = cli(
+        "survey",
+        shared / "faults/phantom-ids",
+        "--size",
+        true[1].size,
+        "--out",
+        tmp_path / "map.yaml",
+    )
+    assert "false id" in printed and set(read_marker_map(tmp_path / "map.yaml")) == set(true)
