@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..fusion.tuning import SMALL_ANGLE
 from ..geometry import batch, so3
 from ..geometry.batch import Array
 from .samples import Posed, Sample
@@ -31,7 +32,9 @@ class Turning(NamedTuple):
 
 def turning(samples: Sequence[Sample], known: Sequence[Posed]) -> Turning | None:
     """Fit the turns from picture to picture, each weighed by how well the camera knows it."""
-    poses, rows = {item.sample.time: item for item in known}, []
+    # A pose that does not fit its own markers, as with a false id among them, is no witness.
+    poses = {item.sample.time: item for item in known if item.pose.variance < SMALL_ANGLE**2}
+    rows = []
     for earlier, (before, after) in zip(samples, pairwise(samples[1:])):
         first, last = poses.get(before.time), poses.get(after.time)
         if first and last and after.rate and before.rate and before.time > earlier.time:
@@ -86,7 +89,8 @@ def _compare(seen: Array, slopes: Array, turns: Array, gyro_turns: Array) -> Tur
     }
     signal = min(float(seen @ seen), float(as_read @ as_read))
     faults = accused(misfit(np.eye(3)), fits, len(seen), HARMLESS**2 * signal)
-    sizes = [float(np.median(np.linalg.norm(item, axis=1))) for item in (gyro_turns, turns)]
+    changes = [item - np.median(item, axis=0) for item in (gyro_turns, turns)]
+    sizes = [float(np.median(np.linalg.norm(item, axis=1))) for item in changes]
     if sizes[0] < STUCK * sizes[1] and np.median(np.abs(seen)) > CLEARLY:
         faults = ["stuck"]
     amounts = np.linalg.eigvalsh(spread)

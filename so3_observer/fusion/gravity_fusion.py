@@ -10,14 +10,20 @@ from .gains import RICCATI, Gain, choose_gain
 from .lock import recovery
 from .lock.gravity_gate import Verdict
 from .lock.lock import Event, Lock
-from .measurement import SourceRecord
+from .measurement import Measurement, SourceRecord
 from .sources.gravity import gravity_measurement
 from .sources.gravity_smoothing import GravitySmoother, Smoothed
 from .sources.pseudo_measurements import ZeroAcceleration, ZeroVelocity
 from .sources.rest import RestDetector
 from .state import State
 from .strapdown import between, bias_turn
-from .tuning import LARGE_ANGLE, MAX_LENGTH_RATIO, MAX_REFERENCE_STEP
+from .tuning import (
+    LARGE_ANGLE,
+    LONG_MEMORY,
+    MAX_LENGTH_RATIO,
+    MAX_REFERENCE_STEP,
+    SHORT_MEMORY,
+)
 from .update import update
 
 _EVENTS = {
@@ -51,6 +57,7 @@ class GravityFusion:
         self._pair: Smoothed | None = None
         self._plain: Smoothed | None = None
         self._raw_time = inf
+        self._mean_square = 0.0  # of the errors
 
     def use_sample(self, time: float, down_imu: Floats) -> None:
         """Apply one sample as it is, as the paper does."""
@@ -144,9 +151,21 @@ class GravityFusion:
             del measurement.jacobians[state.force_bias]
         if gain is RICCATI and not self._lock.trusted:
             measurement.moves = "tilt"
+        if gain is not RICCATI and state.settings.smooth_gravity:
+            self._use_shown_noise(measurement, dt)
         self._note(Verdict.ADMIT, "plain" if pair.early else "compensated")
         self.term = (pair.reference, measurement.law_scale / measurement.variances[0])
         update(state, measurement, gain=gain)
+
+    def _use_shown_noise(self, measurement: Measurement, dt: float) -> None:
+        """A constant gain owes nothing to the covariance, which then needs no margin of noise."""
+        square = self._lock.gravity.error**2
+        self._mean_square += (square - self._mean_square) * min(dt / SHORT_MEMORY, 1.0)
+        # The smoothing keeps two errors alike for about LONG_MEMORY; the square is of two axes.
+        shown = 0.5 * self._mean_square * LONG_MEMORY / dt
+        share = min(shown / measurement.variances[0] + 1e-6, 1.0)
+        measurement.variances *= share
+        measurement.law_scale *= share  # The correction itself stays the same.
 
     def _note(self, verdict: Verdict, kind: str) -> None:
         self.kind, error = kind, self._lock.gravity.error

@@ -39,7 +39,7 @@ class PositionTrack:
         self._knots: deque[Knot] = deque(maxlen=4)
         self._misses: deque[float] = deque(maxlen=NOISE_MEMORY)
         self._periods: deque[float] = deque(maxlen=9)
-        self._heard_time = self._good_since = -inf
+        self._heard_time = self._good_since = self._polled_time = -inf
         self._fine = False  # whether the positions were fast and exact at the newest knot
         self._was_good = False
         self._pose: object = None
@@ -54,6 +54,9 @@ class PositionTrack:
     def poll(self, time: float, filter_: Filter) -> Knot | None:
         """Return the newest position, if one has come and the last is old enough."""
         positions, knots = self._positions, self._knots
+        if MAX_SILENCE < (gap := time - self._polled_time) < inf:
+            self._heard_time += gap  # A gap in the IMU is no dropout of the positions.
+        self._polled_time = time
         link = positions.imu_link()
         if link is None:
             return None

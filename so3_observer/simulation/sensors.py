@@ -172,7 +172,13 @@ class Sensors:
                     yield Event(arrival, IMAGE, Picture(stamp, frame, time))
                 else:
                     rays, corners = self._sight(time, quat, random, corner_random)
-                    yield Event(arrival, LINE_OF_SIGHT, Directions(stamp, frame, rays, "", corners))
+                    seen = Directions(stamp, frame, rays, "", corners)
+                    if scene.settings.readout_time:
+                        rows = {
+                            id_: _rows(np.array(four)).tolist() for id_, four in corners.items()
+                        }
+                        seen = seen._replace(rows=rows)
+                    yield Event(arrival, LINE_OF_SIGHT, seen)
 
     def _sight(
         self, time: float, quat_imu_camera: Floats, random: Any, corner_random: Any
@@ -180,9 +186,8 @@ class Sensors:
         """Return the rays to the centres and to the corners of the markers in view, by id."""
         settings, (points, normals) = self.scene.settings, self._points(time, quat_imu_camera)
         if settings.readout_time:  # Each point is seen at the time of its own row.
-            rows = points[..., 1:2] / np.maximum(points[..., 2:], 1e-3) / ROW_SPAN
             later = self._points(time + 0.5 * settings.readout_time, quat_imu_camera)[0]
-            points = points + 2.0 * np.clip(rows, -0.5, 0.5) * (later - points)
+            points = points + 2.0 * _rows(points)[..., None] * (later - points)
         centres = batch.unit(points[:, 0])
         noise = self._noise(random, SIGHTING_NOISE, centres.shape)
         rays = batch.unit(centres + noise)
@@ -235,3 +240,8 @@ def feed(pipeline: Pipeline, event: Event) -> Estimate | None:
     else:
         pipeline.add_transforms(data, topic == TF_STATIC)
     return None
+
+
+def _rows(points: Array) -> Array:
+    """Return where in the readout points of the optical frame are seen, from -0.5 to 0.5."""
+    return np.clip(points[..., 1] / np.maximum(points[..., 2], 1e-3) / ROW_SPAN, -0.5, 0.5)

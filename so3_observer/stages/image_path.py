@@ -132,6 +132,9 @@ class ImagePath:
             self._positions.markers.sigmas,
             self._positions.markers.default_sigma,
         )
+        if located and self.image.readout_time:
+            velocity = self._external.motion(pair.stamp_ns)[1]
+            self.image = self.image._replace(velocity=velocity or so3.ZERO)
         self.located = located
         used = filter_.update_image(self.image)
         self._phantoms[camera].note_agreement(seen.vectors, [view.id for view in used])

@@ -67,6 +67,8 @@ class PositionPath:
         self.check.add(time, views, filter_.quat_at(time), camera, self.variance())
         if self.check.refuted and not was_refuted and self._source == "auto":
             filter_.forget_positions()
+            for cause in ("suspect_marker", "outlier", "gravity_outlier"):  # The positions' doing.
+                self._context.health.problems.pop(cause, None)
 
     def wants_image(self, time: float) -> bool:
         listening = self._source != "markers" and self.track.period < 1.0 and not self.track.stuck

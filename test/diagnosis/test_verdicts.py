@@ -98,7 +98,7 @@ def test_a_simulated_robot_and_its_unused_odometry(cli, tmp_path):
     printed = cli("simulate", "--out", bag, *[word for item in scene for word in ("-s", item)])
     given = ("-p", f"marker_map:={bag / 'true_map.yaml'}")
     assert "odometry_topic:=/odom" in printed
-    assert "not used; -p odometry_topic:=/odom" in cli("check", bag, *given, code=1)
+    assert "not used; -p odometry_topic:=/odom" in cli("check", bag, *given)
     assert "they read +" in cli("check", bag, *given, "-p", "odometry_topic:=/odom")
 
 

@@ -55,7 +55,9 @@ def worst_miss(run, start=3.0):
 @pytest.mark.parametrize("base", BASES)
 def test_each_base_keeps_its_position_and_learns_its_scale(base, drive):
     run = drive(robot=base)
-    assert run.score(3) < 1.5 and np.percentile(run.misses[300:], 90) < 0.25
+    # The holonomic base drives crabwise, and has its first marker in view only after 10 s.
+    start = 13 if base == "holonomic" else 3
+    assert run.score(start) < 1.5 and np.percentile(run.misses[100 * start :], 90) < 0.25
     assert run.problems == {} and max(run.mean_nees()) < 6.0
     scale = float(run.pipeline.status()["wheels"].split()[2].strip("%")) / 100
     assert scale == pytest.approx(BASES[base].scale - 1.0, abs=0.02)

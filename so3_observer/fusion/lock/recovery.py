@@ -101,6 +101,7 @@ def give_up(state: State, lock: Lock, event: Event) -> None:
     state.reset(state.attitude, (LARGE_ANGLE**2, LARGE_ANGLE**2, UNKNOWN_ANGLE))
     _doubt_biases(state, lock)
     state.lose_position()
+    lock.gravity.forget()
     lock.handle(event)
 
 

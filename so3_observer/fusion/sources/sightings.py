@@ -77,6 +77,8 @@ class Sightings:
             arm = to_world.dot(self._lever_arm)
             speed = moment.velocity + turning.dot(arm)
             offsets = offsets - (position + arm)
+        elif self._delays is not None:
+            offsets = offsets - self._delays * self.frame.velocity
         residuals, jacobians, chords, distances = linearise(offsets, measured)
         references = offsets / distances[:, None]
         if self._estimated:

@@ -33,3 +33,4 @@ class MarkerFrame(NamedTuple):
     rows: Mapping[int, Floats] = MappingProxyType({})  # of the corners: -0.5 is the first row
     sigmas: Mapping[int, Floats] = MappingProxyType({})  # m and rad, where the map states them
     default_sigma: float = MARKER_SIGMA  # m, where it does not
+    velocity: Floats = so3.ZERO  # m/s of a position that is given; it acts during the readout
