@@ -10,12 +10,14 @@ import peers
 from ahrs.filters import Madgwick, Mahony
 from recordings import (
     GROUPS,
+    SPARSE,
     Score,
     imu_alone,
     is_honest,
     mocap_cut,
     of_group,
     one_camera,
+    position_is_honest,
     run,
     score,
     thinned,
@@ -59,6 +61,7 @@ TABLES: dict[str, dict[str, Row]] = {
         "1 Hz, 10 cm of noise": ours(ALL, keep=partial(thinned, TF, 1, 0.1)),
         "cut for 10 s in every 30": ours(ALL, keep=mocap_cut),
     },
+    "sparse": {"ours": ours(tuple(SPARSE))},
     "imu": {
         "ours": ours(ALL, keep=imu_alone),
         "VQF": (peers.with_vqf, ALL),
@@ -87,6 +90,10 @@ def cell(table: str, scores: list[Score], each: bool) -> str:
     if table != "imu" and group.beyond >= 0.0:
         verdict = "" if is_honest(group) else " NOT HONEST"
         words.append(f"[{group.beyond:.1%}, {group.sigma_ratio:.1f}]{verdict}")
+    if table == "sparse":
+        verdict = "" if position_is_honest(group) else " NOT HONEST"
+        words.append(f"{group.position_90:.3f} m at the 90th percentile")
+        words.append(f"[{group.position_beyond:.1%}, {group.position_sigma_ratio:.1f}]{verdict}")
     return " ".join(words)
 
 
@@ -108,7 +115,8 @@ def main() -> None:
             print(f"\n{table}")
             for label, (method, groups) in TABLES[table].items():
                 for group in groups:
-                    scores = pool.map(partial(measure, bags, method), GROUPS[group], 1)
+                    folder = bags.parent / "sparse" if group in SPARSE else bags
+                    scores = pool.map(partial(measure, folder, method), (GROUPS | SPARSE)[group], 1)
                     print(f"  {label}, {group}: {cell(table, scores, arguments.each)}", flush=True)
 
 
