@@ -45,6 +45,7 @@ class Sample:
     rate: Floats | None  # the gyro's mean since the last sample, with its bias
     force: Floats | None
     quat_guess: Floats
+    turn_variance: float = 0.0  # rad^2 on each axis, of the gyro's turn; gaps make it large
 
     @property
     def is_solved(self) -> bool:

@@ -60,7 +60,7 @@ def _row(first: Posed, last: Posed, change: Array) -> tuple[Array, ...]:
     dt, rotation = last.sample.time - first.sample.time, np.array(so3.matrix(first.pose.quat_xyzw))
     seen = so3.log(so3.multiply(so3.inverse(first.pose.quat_xyzw), last.pose.quat_xyzw))
     ids = [{view.id for view in item.sample.views} for item in (first, last)]
-    floor = MIN_SIGMA**2 + MAP_SIGMA**2 * (ids[0] != ids[1])
+    floor = MIN_SIGMA**2 + MAP_SIGMA**2 * (ids[0] != ids[1]) + last.sample.turn_variance
     covariance = rotation.T @ (first.covariance + last.covariance) @ rotation + floor * np.eye(3)
     # A late camera, and a rolling shutter, add to a turn in step with the change of rate.
     nuisances = np.kron(np.eye(3), [dt, *change])

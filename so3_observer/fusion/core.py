@@ -27,7 +27,7 @@ from .sources.odometry import OdometrySource
 from .sources.position import Fix, PositionSource
 from .sources.views import MarkerFrame, MarkerView
 from .state import State
-from .strapdown import Strapdown
+from .strapdown import Strapdown, between, noise_of
 from .tuning import (
     DISTURBING_GAP_SIGMA,
     HISTORY,
@@ -243,11 +243,13 @@ class Filter:
         """Return the attitude at a recent time, carried back from the present by the gyro."""
         return so3.multiply(self.state.present.quat_world_gyro, self.state.strapdown.quat_at(time))
 
-    def raw_means(self, start: float, end: float) -> tuple[Floats | None, Floats | None]:
-        """Return the gyro's mean reading over a whole recent span, and the force at its end."""
+    def raw_means(self, start: float, end: float) -> tuple[Floats | None, float, Floats | None]:
+        """Return the gyro's mean over a recent span, its turn's variance, and the last force."""
         strapdown = self.state.strapdown
-        covered = strapdown.times[0] <= start < end < start + TIMEOUT
-        return strapdown.measured_rate(start, end) if covered else None, strapdown.force_at(end)
+        if not strapdown.times[0] <= start < end < start + TIMEOUT:
+            return None, 0.0, strapdown.force_at(end)
+        span = between(strapdown.integrals_at(start), strapdown.integrals_at(end))
+        return strapdown.measured_rate(start, end), noise_of(span)[0], strapdown.force_at(end)
 
     def plain_gravity(self, time: float) -> Vector | None:
         """Return down in the IMU's frame at a recent time, by the gyro and accelerometer alone."""

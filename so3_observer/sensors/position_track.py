@@ -74,6 +74,8 @@ class PositionTrack:
         if knots:
             dt = (stamp_ns - knots[-1].stamp_ns) / SECOND
             self._velocity = so3.scaled(so3.subtract(knot.position, knots[-1].position), 1.0 / dt)
+            if len(link.stamps) > 1:  # Knots are taken at IMU samples, which may be the slower.
+                dt = min(dt, max(link.stamps[-1] - link.stamps[-2], KNOT_STEP) / SECOND)
             self._periods.append(dt)
             self.period = sorted(self._periods)[(len(self._periods) - 1) // 2]
         knots.append(knot)

@@ -181,9 +181,9 @@ class ImagePath:
     def _diagnose(self, image: MarkerFrame, quat_imu_camera: Floats) -> None:
         filter_, diagnosis = self._filter, self._diagnoses[image.camera]
         if not 0.0 <= image.time - diagnosis.time < SAMPLE_STEP:
-            rate, force = filter_.raw_means(diagnosis.time, image.time)
+            rate, variance, force = filter_.raw_means(diagnosis.time, image.time)
             guess = filter_.quat_at(image.time)
-            sample = Sample(image.time, image.views, self.located, rate, force, guess)
+            sample = Sample(image.time, image.views, self.located, rate, force, guess, variance)
             diagnosis.add(sample, image.time - self._troubled_time < REVIEW_STEP, quat_imu_camera)
 
     def _log_geometry(self, time: float, used: list[MarkerView]) -> None:
