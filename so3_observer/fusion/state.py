@@ -87,20 +87,20 @@ class State(BlockState):
             return
         self.lose_position()
         own = [self.position, self.velocity, self.map_tilt]
-        own += [self.gyro_scale] * self.settings.self_calibrate
-        for block in own + self._extras:
+        for block in own + self._extras + [self.gyro_scale] * (self.gyro_scale in self):
             if not wanted:
                 self.remove(block)
             elif block in own:
-                self.add(
-                    block, sum(other in self for other in self.motion[: self.motion.index(block)])
-                )
+                self._add_in_order(block)
             else:
                 self.add(block)
         self.strapdown.gyro_noise_factor = 1.0  # It is measured only along with a position.
         self.force_bias.movable = None if wanted else np.zeros((3, 3))
         self.forget_accelerometer()
         self.lose_position()
+
+    def _add_in_order(self, block: Block) -> None:
+        self.add(block, sum(other in self for other in self.motion[: self.motion.index(block)]))
 
     def add_with_position(self, *blocks: Block) -> None:
         """Keep a source's blocks in the state whenever the position is."""
@@ -285,6 +285,9 @@ class State(BlockState):
         """Start the position from where the IMU was at a recent time."""
         if self.position not in self:
             return
+        # Only a placed estimate can learn the gyro's scale. Until then it is `gyro_scale_noise`.
+        if self.settings.self_calibrate and self.gyro_scale not in self:
+            self._add_in_order(self.gyro_scale)
         self._discard_clones()
         self.reset(self.position, variances)
         shift = so3.subtract(position, self.at(time).position)

@@ -56,7 +56,7 @@ class MagnetometerSource:
         self._known: Field | None = None
         self._rival = Field(0.0, 0.0)
         self._known_age = self._rival_age = 0.0
-        self._time = -inf
+        self._time = self._disturbed_time = -inf
 
     def add(self, time: float, field_imu: Floats) -> None:
         insort(self._waiting, (time, field_imu))
@@ -92,6 +92,9 @@ class MagnetometerSource:
             return
         ratio = self._compare(Field(log(strength), atan2(-z, hypot(x, y))), dt)
         if ratio > 1.0:
+            self._disturbed_time = time
+        if abs(time - self._disturbed_time) < 0.5 * TIMEOUT:  # A disturbance's edges pass the gate.
+            ratio = max(ratio, 1.01)
             outcome = "left out: the field's strength or dip is disturbed"
             self.record.note(time, outcome, ratio * LARGE_ANGLE, ratio)
             return
