@@ -16,6 +16,7 @@ COMMANDS = {
     "check": "Say whether a recording will work, and what to change.",
     "survey": "Measure the markers' poses from a walk among them, and write a marker map.",
     "calibrate": "Find the camera's mounting and the time offsets from a minute of waving the rig.",
+    "convert-map": "Turn another tool's marker map into ours, and draw it.",
     "replay": "Run the four stages over a bag, and write the estimate and a report.",
     "certify": "Hold Theorem 1 against a bag, or a marker map and a path, and design gains.",
     "simulate": "Write a simulated recording as a bag.",

@@ -15,7 +15,7 @@ from ..geometry import so3
 from ..parameters.stage_settings import SPECS
 from ..storage.marker_map import Marker, format_marker_map
 from ..summary import Summary
-from ..vision import aruco
+from ..vision import apriltag, aruco
 from .arguments import add_folder, command_line
 
 PAPERS = {"a4": (0.210, 0.297), "a3": (0.297, 0.420), "letter": (0.2159, 0.2794)}  # m
@@ -41,28 +41,37 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     default = range(1, 1 + (BOARD[0] * BOARD[1] if arguments.board else 4))
-    patterns = {
-        id_: aruco.draw(arguments.dictionary, id_, 1, arguments.border_bits)
-        for id_ in arguments.ids or default
-    }
+    name, ids, share = arguments.dictionary, arguments.ids or default, 1.0
+    if apriltag.family(name) in apriltag.OWN_FAMILIES:
+        patterns, cells = apriltag.draw(name, ids)
+        share = cells / len(patterns[ids[0]])
+    else:
+        patterns = {id_: aruco.draw(name, id_, 1, arguments.border_bits) for id_ in ids}
     write = write_board if arguments.board else write_markers
-    print(write(arguments.out, patterns, arguments.size, arguments.dictionary, arguments.paper))
+    print(write(arguments.out, patterns, arguments.size, name, arguments.paper, share))
 
 
 def write_markers(
-    out: Path, patterns: dict[int, np.ndarray], size: float | None, dictionary: str, paper: str
+    out: Path,
+    patterns: dict[int, np.ndarray],
+    size: float | None,
+    dictionary: str,
+    paper: str,
+    share: float = 1.0,
 ) -> Summary:
-    """Write markers.pdf, a marker a page; and marker_map.yaml, unless there is one already."""
+    """Write markers.pdf, a marker a page; and marker_map.yaml, unless there is one already.
+
+    The size is that `share` of a pattern's side, which is less than one if it has bits outside.
+    """
     cells = len(next(iter(patterns.values())))
-    size = _checked(
-        SINGLE_SIZE if size is None else size, PAPERS[paper][0] * cells / (cells + 2), paper
-    )
+    largest = share * PAPERS[paper][0] * cells / (cells + 2)
+    size = _checked(round(share * SINGLE_SIZE, 3) if size is None else size, largest, paper)
     summary = Summary(f"{len(patterns)} marker(s) of {dictionary}, {1e3 * size:g} mm on a side")
     with staging(out) as scratch:
         with PdfPages(scratch / "markers.pdf", metadata={"CreationDate": None}) as pages:
             for id_, pattern in patterns.items():
                 caption = f"id {id_}    {dictionary}    {1e3 * size:g} mm"
-                pages.savefig(page([(pattern, 0.0, 0.0)], size, paper, caption))
+                pages.savefig(page([(pattern, 0.0, 0.0)], size / share, paper, caption))
         if (out / "marker_map.yaml").exists():
             summary.warnings.append(f"{out / 'marker_map.yaml'} exists, and is left as it is")
         else:
@@ -77,16 +86,21 @@ def write_markers(
 
 
 def write_board(
-    out: Path, patterns: dict[int, np.ndarray], size: float | None, dictionary: str, paper: str
+    out: Path,
+    patterns: dict[int, np.ndarray],
+    size: float | None,
+    dictionary: str,
+    paper: str,
+    share: float = 1.0,
 ) -> Summary:
     """Write board.pdf, and board.yaml with its map."""
     cells, count = len(next(iter(patterns.values()))), len(patterns)
     columns = max(round((count * BOARD[0] / BOARD[1]) ** 0.5), 1)
     rows = -(-count // columns)
     room = np.subtract(PAPERS[paper], 2.0 * np.array(BOARD_MARGINS)) / (columns, rows)
-    largest = room.min() * cells / (cells + 2)
+    largest = share * room.min() * cells / (cells + 2)
     size = _checked(int(largest * 1e3) / 1e3 if size is None else size, largest, paper)
-    pitch = size * (cells + 2) / cells
+    pitch = size / share * (cells + 2) / cells
     placed = [
         (
             pattern,
@@ -99,7 +113,7 @@ def write_board(
         id_: Marker((x, y, 0.0), so3.IDENTITY, size) for id_, (_, x, y) in zip(patterns, placed)
     }
     with staging(out) as scratch:
-        figure = page(placed, size, paper, f"{dictionary}    {1e3 * size:g} mm")
+        figure = page(placed, size / share, paper, f"{dictionary}    {1e3 * size:g} mm")
         figure.savefig(scratch / "board.pdf", metadata={"CreationDate": None})
         comment = "A printed board in its own frame: x to the right, y up, z out of the page."
         (scratch / "board.yaml").write_text(format_marker_map(markers, comment))

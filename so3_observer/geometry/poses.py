@@ -1,5 +1,8 @@
 """Poses in plain floats."""
 
+from collections.abc import Sequence
+from math import dist, isfinite
+
 from . import so3
 from .so3 import Floats
 
@@ -18,6 +21,16 @@ def compose(first: Pose, second: Pose) -> Pose:
 def invert(pose: Pose) -> Pose:
     quat = so3.inverse(pose[1])
     return so3.scaled(so3.rotate(quat, pose[0]), -1.0), quat
+
+
+def from_matrix(rows: Sequence[Floats]) -> Pose | None:
+    """Return the pose of a homogeneous matrix, or None if it holds no rotation and translation."""
+    x, y, z = (row[:3] for row in rows[:3])
+    position = tuple(row[3] for row in rows[:3])
+    misses = (so3.norm(x) - 1.0, so3.norm(y) - 1.0, so3.dot(x, y), dist(so3.cross(x, y), z))
+    if not (sum(map(abs, misses)) < 0.02 and isfinite(sum(position))):
+        return None
+    return position, so3.normalize(so3.from_matrix((x, y, z)))
 
 
 def square_corners(pose: Pose, size: float) -> tuple[Floats, ...]:

@@ -1,6 +1,7 @@
 """The YAML file of fixed markers. docs/rig.md has its formats."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ..geometry import so3
 from ..geometry.poses import square_corners
 from ..geometry.so3 import Floats
 from ..parameters.definition import as_number
+from . import foreign_maps
 
 FORMATS = (1, 2, 3)
 KEYS = ("format", "markers")
@@ -33,6 +35,20 @@ class Marker(NamedTuple):
 
 
 def read_marker_map(path: str | Path) -> dict[int, Marker]:
+    name = ""
+    try:
+        return _read(path)
+    except InputError:
+        with suppress(InputError):
+            name = foreign_maps.recognise(foreign_maps.load(path))
+        if not name:
+            raise
+    raise InputError(
+        f"{path} is a map of {name}; convert it: `so3-observer convert-map {path} --out map.yaml`"
+    )
+
+
+def _read(path: str | Path) -> dict[int, Marker]:
     document = read_yaml(path)
     try:
         if not isinstance(document, dict):

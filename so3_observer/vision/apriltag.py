@@ -1,5 +1,8 @@
 """AprilTag 3: its corners in our order, and its detector as an optional back end."""
 
+import ctypes
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..errors import InputError
@@ -44,11 +47,37 @@ class AprilTagDetector:
             raise InputError(
                 f"AprilTag 3, for {dictionary}, needs the pip package pyapriltags"
             ) from None
-        self._detector = pyapriltags.Detector(families=family(dictionary))
+        self.library = pyapriltags.Detector(families=family(dictionary))
 
     def restart(self) -> None:
         """It keeps nothing from one picture to the next."""
 
     def detect(self, grey: Array) -> list[Detection]:
-        found = self._detector.detect(np.ascontiguousarray(grey))
+        found = self.library.detect(np.ascontiguousarray(grey))
         return [as_detection(item.tag_id, item.corners) for item in found]
+
+
+class _Image(ctypes.Structure):
+    """AprilTag's image_u8_t."""
+
+    _fields_ = (
+        *((name, ctypes.c_int32) for name in ("width", "height", "stride")),
+        ("pixels", ctypes.POINTER(ctypes.c_uint8)),
+    )
+
+
+def draw(dictionary: str, ids: Iterable[int]) -> tuple[dict[int, Array], int]:
+    """Return tags at a pixel a bit, and the bits along the square whose corners are detected.
+
+    They are half a turn from AprilTag's own pictures, as OpenCV draws the families that it has.
+    """
+    detector = AprilTagDetector(dictionary, 1).library
+    codes, to_image = detector.tag_families[family(dictionary)], detector.libc.apriltag_to_image
+    to_image.restype, count, patterns = ctypes.POINTER(_Image), codes.contents.ncodes, {}
+    for id_ in ids:
+        if not 0 <= id_ < count:
+            raise InputError(f"{dictionary} has the ids 0 to {count - 1}, not {id_}")
+        image = to_image(codes, id_).contents
+        pixels = np.ctypeslib.as_array(image.pixels, (image.height, image.stride))
+        patterns[id_] = pixels[:, : image.width][::-1, ::-1].copy()
+    return patterns, codes.contents.width_at_border
