@@ -38,6 +38,7 @@ setup(
         "rosbags>=0.11,<0.12",
         "scipy>=1.8",
         "tqdm",
+        "zstandard",
     ],
     extras_require={"test": ["hypothesis", "pytest"], "apriltag": ["pyapriltags"]},
     entry_points={

@@ -24,8 +24,8 @@ from ..errors import InputError
 from ..health import Health
 from ..messages.records import SECOND, ImuSample, new_sample
 from ..parameters.definition import Settings
-from . import parameters
-from .ports import Input, Output, stamp_of
+from . import parameters, private_rclpy
+from .ports import READERS, Input, Output, stamp_of
 
 try:
     from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
@@ -77,8 +77,12 @@ class BaseNode(Node):
         self._polled: list[Input] = []
         self._own_timers: list[Timer] = []
         self._polled_ns, self._poll_time = 0, -inf
-        # rclpy has no public way to see an override before its name is declared.
-        self.overrides = {key: item.value for key, item in self._parameter_overrides.items()}
+        self.queued = 0  # messages that rclpy's executor has handed over
+        reason = private_rclpy.missing(self)
+        self.is_direct = not reason  # whether it takes its messages itself
+        if reason:
+            self.get_logger().info(f"running on rclpy's own executor, which is slower: {reason}")
+        self.overrides = private_rclpy.overrides(self, self.is_direct)
         self.settings: Any = parameters.declare(self, group, self.overrides)
         self.add_on_set_parameters_callback(self._on_parameters)
 
@@ -97,7 +101,8 @@ class BaseNode(Node):
                 emptied_ns = before_ns
                 break
             self._lead(leader, item, before_ns)
-            if self.is_heavy or (before_ns - leader.received_ns < FRESH and not self.pause):
+            is_fresh = before_ns - leader.received_ns < FRESH and self.is_direct
+            if self.is_heavy or (is_fresh and not self.pause):
                 break
         now, self.caught_up = time.monotonic(), bool(emptied_ns)
         if emptied_ns and now - self._poll_time > IDLE_POLL:
@@ -118,7 +123,7 @@ class BaseNode(Node):
 
     def now_ns(self) -> int:
         """Return ROS time. /clock is read only here, since little depends on it."""
-        if self.on_simulated_time:
+        if self.on_simulated_time and self.is_direct:
             for subscription in self.subscriptions:
                 if subscription.msg_type.__name__ == "Clock":
                     Input(subscription, subscription.callback).catch_up(2**63, 0)
@@ -130,7 +135,7 @@ class BaseNode(Node):
             self.on_simulated_time and self.settings.imu_stamps != "arrival"
         ):
             return sample
-        arrival_ns = self.now_ns() if self.on_simulated_time else self.leader.received_ns
+        arrival_ns = self.now_ns() if self.on_simulated_time else self.leader.arrival_ns
         return new_sample((*sample[:6], arrival_ns, sample.covariances))
 
     def advertise(self, type_: Any, topic: str, depth: int = 200, latched: bool = False) -> Output:
@@ -142,7 +147,8 @@ class BaseNode(Node):
         return Output(
             self.create_publisher(
                 type_, topic, qos, qos_overriding_options=options, event_callbacks=events
-            )
+            ),
+            self.is_direct,
         )
 
     def subscribe(
@@ -158,12 +164,22 @@ class BaseNode(Node):
         events = SubscriptionEventCallbacks(
             use_default_callbacks=self._has_own_qos(topic) and not qos
         )
-        extra: dict[str, Any] = {"callback_group": self._group, "event_callbacks": events}
+        extra: dict[str, Any] = {"event_callbacks": events}
         if qos is None:
             qos = QoSProfile(depth=DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
             extra["qos_overriding_options"] = QoSOverridingOptions.with_default_policies()
-        subscription = self.create_subscription(type_, topic, lambda _: None, qos, **extra)
-        port = Input(subscription, handle, readers)
+        queue: deque[Any] = deque(maxlen=qos.depth or DEPTH)
+
+        def keep(message: Any) -> None:
+            queue.append(message)
+            self.queued += 1
+
+        if self.is_direct:
+            extra["callback_group"] = self._group
+        else:
+            extra["raw"] = bool(readers or type_.__name__ in READERS)
+        subscription = self.create_subscription(type_, topic, keep, qos, **extra)
+        port = Input(subscription, handle, readers, None if self.is_direct else queue)
         if leads:
             self.leader = port
         else:
@@ -200,14 +216,16 @@ class BaseNode(Node):
         Best effort drops what arrives before DDS has announced its publisher, so a reliable
         subscription comes first. The usual one is there for publishers that are not reliable.
         """
-        handled: deque[int] = deque(maxlen=COMMAND_DEPTH)  # when each was sent
+        handled: deque[Any] = deque(maxlen=COMMAND_DEPTH)  # when each was sent, or else itself
 
         def on_reliable(message: Any) -> None:
-            handled.append(reliable.sent_ns)
+            handled.append(reliable.sent_ns or message)
             handle(message)
 
         def on_best_effort(message: Any) -> None:
-            if not (best_effort.sent_ns and best_effort.sent_ns in handled):
+            if (key := best_effort.sent_ns or message) in handled:
+                handled.remove(key)
+            else:
                 handle(message)
 
         reliable = self.subscribe(type_, topic, on_reliable, QoSProfile(depth=COMMAND_DEPTH))

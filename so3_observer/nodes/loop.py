@@ -3,10 +3,10 @@
 import time
 from collections.abc import Callable
 
-from rclpy.executors import SingleThreadedExecutor
-from rclpy.impl.implementation_singleton import rclpy_implementation
+from rclpy.executors import Executor, SingleThreadedExecutor
 
-from .base import BaseNode
+from . import private_rclpy
+from .base import DEPTH, IDLE_POLL, BaseNode
 
 SERVICE_PERIOD = 0.2  # s between looks for requests, which the executor then serves
 EVENT_PERIOD = 1.0  # s between its turns for everything else, such as a QoS clash
@@ -17,8 +17,32 @@ def spin(nodes: list[BaseNode], stopped: Callable[[], bool]) -> None:
     executor = SingleThreadedExecutor()
     for node in nodes:
         executor.add_node(node)
+    try:
+        is_direct = all(node.is_direct for node in nodes)
+        (_spin_direct if is_direct else _spin_public)(nodes, executor, stopped)
+    finally:
+        executor.shutdown(0.0)
+
+
+def _spin_public(nodes: list[BaseNode], executor: Executor, stopped: Callable[[], bool]) -> None:
+    """Let the executor fill the inputs' queues, until it has nothing more."""
+    while not stopped():
+        timeout = min([node.next_time for node in nodes]) - time.monotonic()
+        timeout = min(timeout, IDLE_POLL) if all(node.caught_up for node in nodes) else 0.0
+        for _ in range(DEPTH):
+            queued = sum(node.queued for node in nodes)
+            executor.spin_once(max(timeout, 0.0))
+            if queued == sum(node.queued for node in nodes) or stopped():
+                break
+            timeout = 0.0
+        for node in nodes:
+            node.on_simulated_time = node.get_clock().ros_time_is_active
+            node.turn()
+
+
+def _spin_direct(nodes: list[BaseNode], executor: Executor, stopped: Callable[[], bool]) -> None:
     services = [service.handle for node in nodes for service in node.services]
-    requests = rclpy_implementation.WaitSet(0, 0, 0, 0, len(services), 0, nodes[0].context.handle)
+    requests = private_rclpy.wait_set(nodes[0], services=len(services))
 
     def run_executor() -> None:
         executor.spin_once(0.0)
@@ -35,7 +59,7 @@ def spin(nodes: list[BaseNode], stopped: Callable[[], bool]) -> None:
 
     nodes[0].every(SERVICE_PERIOD, serve)
     nodes[0].every(EVENT_PERIOD, run_executor)
-    wait_set = rclpy_implementation.WaitSet(len(nodes), 0, 0, 0, 0, 0, nodes[0].context.handle)
+    wait_set = private_rclpy.wait_set(nodes[0], subscriptions=len(nodes))
     pause = min(node.pause for node in nodes)
     try:
         while not stopped():
@@ -54,4 +78,3 @@ def spin(nodes: list[BaseNode], stopped: Callable[[], bool]) -> None:
     finally:
         wait_set.destroy_when_not_in_use()
         requests.destroy_when_not_in_use()
-        executor.shutdown(0.0)

@@ -4,6 +4,7 @@ from typing import Any
 
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
 from rclpy.node import Node
+from rclpy.qos import ReliabilityPolicy
 
 from ..errors import InputError
 from ..files import suggestion
@@ -12,7 +13,11 @@ from ..parameters.parameter_files import ROS_OWN, checked
 from ..parameters.stage_settings import SPECS, camera_parameter, select
 
 QOS_VALUES = {
-    "reliability": ("reliable", "best_effort", "system_default", "best_available"),
+    "reliability": tuple(  # Humble has no best_available.
+        name
+        for name in ("reliable", "best_effort", "system_default", "best_available")
+        if hasattr(ReliabilityPolicy, name.upper())
+    ),
     "history": ("keep_last", "keep_all", "system_default"),
 }
 

@@ -1,5 +1,7 @@
 """A node's inputs and outputs, as bytes wherever the layout is fixed."""
 
+import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -21,28 +23,57 @@ READERS: dict[str, tuple[Callable[[bytes], Any], Callable[[Any], Any]]] = {
 
 
 class Input:
-    """`handle` gets what READERS makes of a message, or for other types the message itself."""
+    """`handle` gets what READERS makes of a message, or for other types the message itself.
+
+    Messages are taken from the subscription itself, or from a `queue` that its callback fills.
+
+    Attributes:
+        arrival_ns: when the last message came if the RMW tells, and else when it was taken.
+        received_ns: the same if the RMW tells, and else an estimate from its stamp.
+        sent_ns: when it was sent, by its publisher's clock; 0 if the RMW does not tell.
+    """
 
     def __init__(
-        self, subscription: Any, handle: Callable[[Any], object], readers: Any = None
+        self,
+        subscription: Any,
+        handle: Callable[[Any], object],
+        readers: Any = None,
+        queue: deque[Any] | None = None,
     ) -> None:
         self.subscription, self.handle = subscription, handle
-        self.received_ns = 0  # of the last message that was taken, by the system's clock
-        self.sent_ns = 0  # of that message, by its publisher's clock; 0 if the DDS does not say
+        self.arrival_ns = self.received_ns = self.sent_ns = 0
         self._type = subscription.msg_type
         self._readers = readers or READERS.get(self._type.__name__)
-        self.waitable = subscription.handle  # for a wait set
-        self._take = subscription.handle.take_message
+        if queue is None:
+            self.waitable = subscription.handle  # for a wait set
+            self._take = subscription.handle.take_message
+        else:
+            self._take = lambda *_: (queue.popleft(), {}) if queue else None
         self._held: Any = None
+        self._emptied_ns, self._stamp_ns = time.time_ns(), 0
 
     def take(self) -> Any:
         """Return the next message, or None. This is the call that rclpy's executor makes."""
+        now_ns = time.time_ns()
         taken = self._take(self._type, self._readers is not None)
         if taken is None:
+            self._emptied_ns = now_ns
             return None
         data, info = taken
-        self.sent_ns = info["source_timestamp"]
-        self.received_ns = info["received_timestamp"] or self.sent_ns
+        item, self.sent_ns = self._read(data), info.get("source_timestamp", 0)
+        # An RMW with no time of reception gives zero, or the time of this very call.
+        if 0 < (told_ns := info.get("received_timestamp", 0)) < now_ns:
+            self.arrival_ns = self.received_ns = told_ns
+        elif item is not None:
+            # It came after the queue was last empty, and about as long after the message before it
+            # as their stamps are apart. That holds whatever clock the stamps are on.
+            stamp_ns = stamp_of(item)
+            paced_ns = self.received_ns + max(stamp_ns - self._stamp_ns, 0) * bool(self._stamp_ns)
+            self.arrival_ns, self._stamp_ns = now_ns, stamp_ns
+            self.received_ns = min(max(paced_ns, self._emptied_ns), now_ns)
+        return item
+
+    def _read(self, data: Any) -> Any:
         if self._readers is None:
             return data
         try:
@@ -73,10 +104,13 @@ class Input:
 class Output:
     """`wanted` says whether to build a message at all."""
 
-    def __init__(self, publisher: Any) -> None:
+    def __init__(self, publisher: Any, is_direct: bool = True) -> None:
         self.publish = publisher.publish
-        self.wanted: Callable[[], int] = publisher.handle.get_subscription_count
-        self.send: Callable[[bytes], None] = publisher.handle.publish_raw
+        self.wanted: Callable[[], int] = publisher.get_subscription_count
+        self.send: Callable[[bytes], None] = publisher.publish
+        if is_direct:
+            self.wanted = publisher.handle.get_subscription_count
+            self.send = publisher.handle.publish_raw
 
 
 def stamp_of(item: Any) -> int:
@@ -84,4 +118,4 @@ def stamp_of(item: Any) -> int:
         return item[0]
     if isinstance(item, list):
         return item[0].stamp_ns if item else 0
-    return records.read_stamp(item.header)
+    return records.read_stamp(item.header) if hasattr(item, "header") else 0
