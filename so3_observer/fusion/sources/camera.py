@@ -145,13 +145,18 @@ class CameraSource:
         if state.placed and not settled:
             turns, shifts = innovation.uncertainty.diagonal()[:6].reshape(2, 3).sum(axis=1).tolist()
         passed, ratios, extras = [], [], []
-        for error, own, distance in zip(errors, explained, sightings.distances.tolist()):
+        # A marker that has no block has its error in the map as noise.
+        unmodelled = [
+            self._map_errors.variance(view, frame) if state.placed and not block else 0.0
+            for view, block in zip(frame.views, blocks)
+        ]
+        rows = zip(errors, explained, sightings.distances.tolist(), unmodelled)
+        for error, own, distance, map_variance in rows:
             # A position's error turns a near marker's direction more than a far one's. And an error
             # of x radians moves a direction by about x^2 / 2 beyond the linear model: counted as
             # noise, that keeps a pose that the markers barely fix from growing certain.
-            extra = (
-                frame.position_variance / distance**2 + (0.5 * (turns + shifts / distance**2)) ** 2
-            )
+            extra = (frame.position_variance + map_variance) / distance**2
+            extra += (0.5 * (turns + shifts / distance**2)) ** 2
             gate = max(settings.outlier_angle, GATE_SIGMAS * sqrt(noise.variance + own + extra))
             passed.append(error < gate or not settings.reject_outliers)
             if passed[-1] and learn:

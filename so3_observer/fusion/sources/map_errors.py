@@ -60,6 +60,11 @@ class MapErrors:
                 self._track(view, frame, in_view)
         return [tracked[view.id].block if view.id in tracked else None for view in views]
 
+    def variance(self, view: MarkerView, frame: MarkerFrame) -> float:
+        """Return the prior variance of a marker's position, in m^2 on each axis."""
+        stated = frame.sigmas.get(view.id)
+        return stated[0] ** 2 if stated else frame.default_sigma**2 * float(self.levels[0])
+
     def relevel(self) -> Measurement | None:
         """Estimate the levels, and return the pseudo-measurement that changes the priors to them.
 

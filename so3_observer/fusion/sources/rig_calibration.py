@@ -15,6 +15,7 @@ from ..tuning import (
     MIN_ROW_SPAN,
     MOUNTING_SIGMA,
     MOUNTING_TOLERANCE,
+    NODE_STEP,
     PRINT_SCALE_SIGMA,
     READOUT_SIGMA,
     SCALE_TOLERANCE,
@@ -39,6 +40,7 @@ class Excitation:
         self.across_turns = np.zeros((3, 3))  # the projection onto what the turns have swung round
         self.axes = np.zeros(3)  # 1 for each of the IMU's axes that has turned
         self.turning = False
+        self.is_timed = True  # whether the IMU is fast enough to time a camera by
 
     def follow(self, state: State, dt: float, trusted: bool) -> None:
         rate = np.array(state.strapdown.rate_near(state.now - 0.5 * dt, dt))
@@ -53,6 +55,8 @@ class Excitation:
         shown = directions[:, amounts > least]
         self.across_turns, self.turning = shown.dot(shown.T), bool(shown.size)
         self.axes = 1.0 * (covariance.diagonal() > least)
+        times = state.strapdown.times[-3:]
+        self.is_timed = times[-1] - times[0] < 2.0 * NODE_STEP
         state.gyro_scale.movable = np.diag(np.tile(self.axes, 3))
 
 
@@ -101,6 +105,8 @@ class CameraCalibration:
         self.lever_arm.movable = excitation.across_turns
         for block in (self.time_offset, self.readout, self.focal):
             block.movable = None if excitation.turning else np.zeros((1, 1))
+        if not excitation.is_timed:  # What is filled in between its samples would pass for a delay.
+            self.time_offset.consider()
         for block in (self.rotation, self.print_scale):
             block.movable = None if trusted else np.zeros((block.size, block.size))
         for block, tolerance in self._tolerances.items():
