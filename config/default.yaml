@@ -8,6 +8,10 @@
     camera_frame: ""
     # The topic of the lines of sight.
     line_of_sight_topic: line_of_sight
+    # A [calibration file](rig.md#calibration-files), used in place of CameraInfo.
+    calibration_file: ""
+    # Which camera of a file that has several.
+    calibration_camera: cam0
 
     # ---- Marker
     # Turn off if another detector gives the lines of sight.
@@ -29,10 +33,6 @@
     detector: auto
     # Width of the black border; Kalibr's is 2. (1 to 4)
     border_bits: 1
-    # A [calibration file](rig.md#calibration-files), used in place of CameraInfo.
-    calibration_file: ""
-    # Which camera of a file that has several.
-    calibration_camera: cam0
     # The images are rectified: use P and R. A topic named image_rect implies it.
     rectified: false
     # The pixels on detections_topic are those of the rectified image.

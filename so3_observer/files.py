@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -76,6 +77,10 @@ _Loader.add_constructor("tag:yaml.org,2002:opencv-nd-matrix", _matrix)
 
 def parse_yaml(text: str, source: object) -> Any:
     try:
+        # Parsing is slow, so what is plainly too much is refused by its separators alone.
+        plain = re.sub("#.*", "", text)
+        if sum(map(plain.count, (",", "- ", ": ", ":\n"))) > MAX_YAML_NODES:
+            raise yaml.YAMLError(f"it holds more than the limit of {MAX_YAML_NODES} values")
         return yaml.load(text, _Loader)
     except (yaml.YAMLError, ValueError) as error:
         reason = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
@@ -97,7 +102,16 @@ def read_yaml(path: str | Path) -> Any:
     lines = read_text(path).splitlines()
     # OpenCV starts its files with a directive that is not YAML.
     lines = ["" if line.lstrip().startswith("%YAML") else line.rstrip() for line in lines]
-    return parse_yaml("\n".join(lines).replace("\u00a0", " ").expandtabs(2), path)
+    try:
+        return parse_yaml("\n".join(lines).replace("\u00a0", " ").expandtabs(2), path)
+    except InputError as error:
+        tabbed = [n for n, line in enumerate(lines, 1) if re.match(r" *\t\s*[^\s#]", line)]
+        blamed = [int(number) for number in re.findall(r"line (\d+)", str(error))]
+        if before := [number for number in tabbed if number <= max(blamed, default=0)]:
+            raise InputError(
+                f"{path} cannot be read as YAML: line {before[-1]} is indented with a tab"
+            ) from None
+        raise
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

@@ -3,7 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-ROUTINE = ("outlier", "unknown_marker", "markers_inverted", "position_set_aside")
+ROUTINE = (
+    "outlier",
+    "unknown_marker",
+    "markers_inverted",
+    "position_set_aside",
+    "mounting_from_file",
+)
 """Causes that are counted and no reason for alarm: the estimate is none the worse for them."""
 
 

@@ -37,6 +37,12 @@ class Mounting:
         except TransformError as error:
             reason = str(error)
         quat, position = self._given(camera, in_tf := linked is not None)
+        if not (quat or linked) and (linked := self._settings.chain_entry(camera).mounting):
+            in_tf = True
+            if not self._is_starting(stamp_ns):
+                text = f"TF has no mounting for {camera!r}, so T_cam_imu of its Kalibr file is used"
+                self._health.warn("mounting_from_file", text)
+            moves = self._is_starting(stamp_ns)  # It is looked for in TF a little longer.
         if not (quat or linked):
             if not self._is_starting(stamp_ns):
                 self._health.warn(

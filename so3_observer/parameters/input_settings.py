@@ -45,6 +45,10 @@ class CameraFrameSettings(Settings):
         "", "The camera's optical frame; empty takes it from the messages."
     )
     line_of_sight_topic: str = parameter("line_of_sight", "The topic of the lines of sight.")
+    calibration_file: str = parameter(
+        "", "A [calibration file](rig.md#calibration-files), used in place of CameraInfo."
+    )
+    calibration_camera: str = parameter("cam0", "Which camera of a file that has several.")
     cameras: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def for_camera(self, frame: str) -> Any:
@@ -90,10 +94,6 @@ class MarkerSettings(CameraFrameSettings):
         choices=("auto", "opencv", "apriltag"),
     )
     border_bits: int = parameter(1, "Width of the black border; Kalibr's is 2.", limits=(1, 4))
-    calibration_file: str = parameter(
-        "", "A [calibration file](rig.md#calibration-files), used in place of CameraInfo."
-    )
-    calibration_camera: str = parameter("cam0", "Which camera of a file that has several.")
     rectified: bool = parameter(
         False, "The images are rectified: use P and R. A topic named `image_rect` implies it."
     )

@@ -5,10 +5,12 @@ A name means the same in every stage that has it.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 from ..errors import InputError
 from ..geometry import so3
+from .camera_chain import ChainEntry, read_chain_entry
 from .definition import Settings, Spec, parameter
 from .filter_settings import FilterSettings
 from .input_settings import (
@@ -136,6 +138,7 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
             raise InputError("world_frame must not be empty")
         self.pose_sources()
         self.marker_axes_rows()
+        self.chain_entry("")
         if self.gnss_origin and not (
             abs(self.gnss_origin[0]) <= 90 and abs(self.gnss_origin[1]) <= 360
         ):
@@ -158,7 +161,20 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
         return self.cameras.get(frame.lstrip("/"), {}).get(name, getattr(self, name))
 
     def camera_offset(self, frame: str) -> float:
-        return self.of_camera(frame, "camera_time_offset")
+        return self.of_camera(frame, "camera_time_offset") or self.chain_entry(frame).time_offset
+
+    def chain_entry(self, frame: str) -> ChainEntry:
+        """Return what that camera's calibration file says of the rig, if it is Kalibr's."""
+        return self._chain_entries.get(frame.lstrip("/")) or self._chain_entries[""]
+
+    @cached_property
+    def _chain_entries(self) -> dict[str, ChainEntry]:
+        return {
+            frame: read_chain_entry(path, self.of_camera(frame, "calibration_camera"))
+            if (path := self.of_camera(frame, "calibration_file"))
+            else ChainEntry()
+            for frame in ("", *self.cameras)
+        }
 
     def pose_sources(self) -> dict[str, int | None]:
         """Return each pose topic with its marker's id, or None for the robot."""

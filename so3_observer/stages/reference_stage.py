@@ -41,7 +41,7 @@ class ReferenceStage:
         self.health = Health()
         self.positions = Positions(settings, self.health)
         self.seen: set[int] = set()
-        self._camera_offset_ns = nanoseconds(settings.camera_time_offset)
+        self._camera_offset_ns = nanoseconds(settings.camera_offset(""))
         self._max_wait_ns = nanoseconds(settings.max_wait)
         self._waiting: deque[Directions] = deque()
         self._first_ns: int | None = None

@@ -32,8 +32,11 @@ def read_entries(path: str | Path, camera: str) -> Entries:
     """`camera` is cam0, cam1 and so on, for a file that has several."""
     text = read_text(path).strip()
     is_ini = re.search(r"^\s*camera matrix\s*$", text, re.M)
-    document = None if is_ini or text.startswith("<") else read_yaml(path)
+    is_orb_slam = re.search(r"^\s*Camera1?\.(type|fx)\s*:", text, re.M)
+    document = None if is_ini or is_orb_slam or text.startswith("<") else read_yaml(path)
     try:
+        if is_orb_slam:
+            return _orb_slam(_orb_slam_values(text), camera)
         if is_ini:
             return _ini(text, camera)
         return _from_document(_xml(text) if text.startswith("<") else document, camera)
@@ -51,15 +54,7 @@ def _from_document(document: Any, camera: str) -> Entries:
         lens, size = (document["value0"][key][index] for key in ("intrinsics", "resolution"))
         return _entries("Basalt", _BASALT, lens["camera_type"], lens["intrinsics"], size)
     if "Camera.type" in document or "Camera.fx" in document:
-        index = _index(camera, 1 + ("Camera2.fx" in document))
-        own = ("Camera.", "Camera1.") if index == 0 else ("Camera2.",)
-        values = {
-            key.partition(".")[2]: item
-            for key, item in document.items()
-            if str(key).startswith(own)
-        }
-        size = [document[key] for key in ("Camera.width", "Camera.height") if key in document]
-        return _entries("ORB-SLAM", _ORB_SLAM, document.get("Camera.type", "PinHole"), values, size)
+        return _orb_slam(document, camera)
     if "projection_parameters" in document:
         values = {**document.get("distortion_parameters", {}), **document["projection_parameters"]}
         values |= {
@@ -78,6 +73,34 @@ def _from_document(document: Any, camera: str) -> Entries:
         if not isinstance(document, dict):
             raise InputError(f"set calibration_camera to one of {', '.join(chain)}")
     return document
+
+
+def _orb_slam_values(text: str) -> Entries:
+    """Read the lens's entries alone: OpenCV's parser lets much pass that is no YAML."""
+    text, values = re.sub("#.*", "", text), {}
+    for key, value in re.findall(r"^\s*((?:Camera\d?|LEFT|RIGHT)\.\w+)\s*:(.*)", text, re.M):
+        values.setdefault(key, value.strip().strip("\"'"))
+    for key, data in re.findall(r"^\s*((?:LEFT|RIGHT)\.[KDRP])\s*:[^\[]*\[([^\]]*)", text, re.M):
+        values[key] = data.replace(",", " ").split()
+    return values
+
+
+def _orb_slam(document: Entries, camera: str) -> Entries:
+    """An older stereo file has the raw pictures' lenses under LEFT and RIGHT."""
+    if "LEFT.K" in document:
+        side = ("LEFT", "RIGHT")[_index(camera, 2)]
+        names = {"K": "K", "D": "D", "rectification_matrix": "R", "projection_matrix": "P"}
+        return {ours: document[f"{side}.{theirs}"] for ours, theirs in names.items()} | {
+            "resolution": [document[f"{side}.width"], document[f"{side}.height"]],
+            "distortion_model": "plumb_bob",
+        }
+    index = _index(camera, 1 + ("Camera2.fx" in document))
+    own = ("Camera.", "Camera1.") if index == 0 else ("Camera2.",)
+    values = {
+        key.partition(".")[2]: item for key, item in document.items() if str(key).startswith(own)
+    }
+    size = [document[key] for key in ("Camera.width", "Camera.height") if key in document]
+    return _entries("ORB-SLAM", _ORB_SLAM, document.get("Camera.type", "PinHole"), values, size)
 
 
 def _entries(program: str, lenses: Any, lens: str, values: Entries, size: list[Any]) -> Entries:

@@ -21,16 +21,15 @@ class CrowdTracker:
     def __init__(self, dictionary: str, border_bits: int) -> None:
         self._reader = squares.CodeReader(dictionary, border_bits)
         self._known: dict[int, tuple[Array, int]] = {}  # corners, and pictures since they were seen
-        self._count = 0
+        self._count, self._erode = 0, border_bits > 1
 
     def start_from(self, found: list[Detection]) -> None:
         self._known = {id_: (corners, 0) for id_, corners in found}
 
     def detect(self, grey: Array) -> list[Detection]:
         self._count += 1
-        cells = self._reader.cells
-        shrink = 2 if self._known and self._count % FULL_SIZE_EVERY else 1
-        found = self._read(grey, squares.outlines(grey, cells, shrink)[:MAX_SQUARES])
+        shrink = 2 if self._known and self._count % FULL_SIZE_EVERY and not self._erode else 1
+        found = self.search(grey, shrink)
         seen = dict(found)
         lost = [id_ for id_ in self._known if id_ not in seen]
         expected = self._moved(lost, seen)
@@ -43,6 +42,11 @@ class CrowdTracker:
         self.start_from(found)
         self._known = missing | self._known
         return self.polish(grey, found)
+
+    def search(self, grey: Array, shrink: int = 1) -> list[Detection]:
+        """Return the markers whose outlines show, with no help from the last picture."""
+        rough = squares.outlines(grey, self._reader.cells, shrink, self._erode)
+        return self._read(grey, rough[:MAX_SQUARES])
 
     def polish(self, grey: Array, found: list[Detection]) -> list[Detection]:
         if not found:

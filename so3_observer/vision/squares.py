@@ -26,13 +26,19 @@ _NEXT, _PREVIOUS = [1, 2, 3, 0], [3, 0, 1, 2]
 _MIDDLES = 0.5 * (ACROSS[1:] + ACROSS[:-1])
 
 
-def outlines(grey: Array, cells: int, shrink: int) -> Array:
-    """Return the dark, roughly square outlines that a smaller copy of the picture shows."""
+def outlines(grey: Array, cells: int, shrink: int, erode: bool = False) -> Array:
+    """Return the dark, roughly square outlines that a smaller copy of the picture shows.
+
+    `erode` parts squares that touch at their corners, as on a Kalibr board. It needs a thick
+    border.
+    """
     if shrink > 1:
         grey = cv2.resize(grey, None, fx=1 / shrink, fy=1 / shrink, interpolation=cv2.INTER_AREA)
     dark = cv2.adaptiveThreshold(
         grey, 1, cv2.ADAPTIVE_THRESH_MEAN_C, cv2.THRESH_BINARY_INV, WINDOW, OFFSET
     )
+    if erode:
+        dark = cv2.erode(dark, np.ones((2, 2), np.uint8))
     least, found = LEAST_CELL * cells, []
     for contour in cv2.findContours(dark, cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)[0]:
         # The outline of a hole runs the other way round.
@@ -45,8 +51,8 @@ def outlines(grey: Array, cells: int, shrink: int) -> Array:
     squares = np.array(found, np.float32).reshape(-1, 4, 2)
     # An outline runs through the middle of the outermost dark pixels.
     outward = squares - squares.mean(axis=1, keepdims=True)
-    squares += 0.7 * outward / np.linalg.norm(outward, axis=2, keepdims=True)
-    return shrink * (squares + 0.5) - 0.5
+    squares += 0.7 * (1 + erode) * outward / np.linalg.norm(outward, axis=2, keepdims=True)
+    return shrink * (squares + 0.5 - 0.5 * erode) - 0.5
 
 
 def fit_edges(grey: Array, squares: Array, cells: int) -> Array:

@@ -53,7 +53,7 @@ class MarkerTracker:
         self._window = detector(0.4, **one_threshold(13))
         self._retry = detector(0.3)
         self._cells = self._whole.cells
-        self._track = track
+        self._track, self._on_a_board = track, border_bits > 1
         self._crowd = CrowdTracker(dictionary, border_bits)
         self._tracks: list[_Track] = []
         self._shape: tuple[int, ...] = ()
@@ -67,7 +67,7 @@ class MarkerTracker:
         """Return the markers with sub-pixel corners. An id may be there more than once."""
         follows, self._shape = grey.shape == self._shape, grey.shape
         follows &= self._track
-        crowded = grey.size <= SMALL_IMAGE or len(self._tracks) > MAX_TRACKS
+        crowded = grey.size <= SMALL_IMAGE or len(self._tracks) > MAX_TRACKS or self._on_a_board
         if follows and crowded:
             found = _distinct(self._crowd.detect(grey))
             self._count += 1
@@ -78,6 +78,8 @@ class MarkerTracker:
             found = self._follow(grey)
         else:
             found, self._tracks = self._whole.detect(grey), []
+        if self._on_a_board and not follows:  # OpenCV cannot part tags that touch other squares.
+            found += self._crowd.search(grey)
         if crowded:
             found = self._crowd.polish(grey, self._crowd.polish(grey, _distinct(found)))
         else:

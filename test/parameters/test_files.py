@@ -199,3 +199,16 @@ def test_an_input_is_never_overwritten(saved, tmp_path):
     with pytest.raises(InputError, match="is an input"), staging(tmp_path, [path]) as scratch:
         (scratch / path.name).write_text("result")
     assert path.read_text() == "precious" and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_tab_is_blamed_on_its_own_line(tmp_path):
+    (tmp_path / "p.yaml").write_text("/**:\n  ros__parameters:\n\tk_r: 1.0\n    k_gamma: 2.0\n")
+    with pytest.raises(InputError, match="line 3 is indented with a tab"):
+        read_parameters(tmp_path / "p.yaml")
+
+
+def test_too_many_values_are_refused_before_they_are_parsed(tmp_path):
+    """The parser would stumble over the first line."""
+    (tmp_path / "p.yaml").write_text("a: b: c\nd: [" + "1," * 250_000 + "]")
+    with pytest.raises(InputError, match="limit of 200000 values"):
+        read_parameters(tmp_path / "p.yaml")
