@@ -9,7 +9,7 @@ from ..geometry import so3
 from ..geometry.so3 import Floats
 from ..health import Health
 from ..messages.records import Directions
-from ..sensors.stuck import StuckDetector
+from .stuck import StuckDetector
 
 STUCK_REPEATS = 1  # no real picture is the same twice
 STUCK_TURN = radians(0.2)  # the same picture after such a turn is an old one

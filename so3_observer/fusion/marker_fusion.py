@@ -197,7 +197,8 @@ class MarkerFusion:
         frame, moment, state = comparison.sightings.frame, comparison.sightings.moment, self._state
         if comparison.fitting > 1 or not state.placed:
             self.is_ambiguous, self.ambiguity = False, (0.0, 0.0)
-        if not self.is_ambiguous or abs(frame.time - self._weighed_time) < STEP:
+        is_due = any(comparison.passed) and abs(frame.time - self._weighed_time) >= STEP
+        if not (self.is_ambiguous and is_due):
             return None
         self._weighed_time, frame = frame.time, frame._replace(views=comparison.used())
         prior = self._prior(moment, frame, fix, False)

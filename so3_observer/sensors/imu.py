@@ -2,13 +2,13 @@
 
 from math import dist, hypot, radians
 
+from ..diagnosis.stuck import StuckDetector
 from ..geometry.so3 import GRAVITY, ZERO, Floats
 from ..health import Health
 from ..messages.records import SECOND, ImuSample
 from ..parameters.stage_settings import ImuSettings
 from .imu_clock import ImuClock
 from .spikes import LEAST_FORCE_JUMP, LEAST_RATE_JUMP, SpikeDetector
-from .stuck import StuckDetector
 
 MAX_RATE = 5000.0  # rad/s; high enough to let a wrong unit reach its own warning
 MAX_ACCELERATION = 400.0  # m/s^2

@@ -3,12 +3,12 @@
 from math import inf
 
 from ..diagnosis.field_axes import FieldAxes
+from ..diagnosis.stuck import StuckDetector
 from ..errors import TransformError
 from ..geometry import so3
 from ..geometry.so3 import Floats
 from ..messages.records import StampedVector
 from .context import Context, SensorInput
-from .stuck import StuckDetector
 
 STUCK_REPEATS = 12  # magnetometers have coarse steps, and repeat more often than an IMU
 
