@@ -6,11 +6,13 @@ import time
 from pathlib import Path
 
 import numpy as np
+import recordings
 from recordings import alignment, events_of
 from replay import COMMAND, measure
 
 from so3_observer.bags.writer import write_bag
 from so3_observer.commands.calibrate import calibrate
+from so3_observer.commands.replay import ReplayOptions, replay
 from so3_observer.geometry import so3
 from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF
 from so3_observer.storage.marker_map import read_marker_map
@@ -48,6 +50,28 @@ def recover(bags: Path, name: str, folder: Path) -> None:
         f"mocap {1e3 * found.get('mocap_time_offset', np.nan):+.1f} ms, in "
         f"{time.perf_counter() - start:.0f} s"
     )
+
+
+def smoothing(sparse: Path, folder: Path) -> None:
+    """Print the smoothed path's scores, and their shares of the live estimate's."""
+    for group, names in recordings.SPARSE.items():
+        pairs = []
+        for name in names:
+            parameters = {"marker_map": str(sparse / f"{name}.map.yaml")}
+            parameters["odometry_topic"] = "/odom" * (name in recordings.WHEELED)
+            replay(sparse / name, folder, parameters, ReplayOptions(report=False, smooth=True))
+            results = (
+                recordings.from_csv(folder / f"{file}.csv") for file in ("estimate", "smoothed")
+            )
+            pairs.append([recordings.score(sparse, name, result) for result in results])
+        live, best = map(recordings.of_group, zip(*pairs))
+        print(
+            f"{group}: {best.attitude:.2f} deg ({best.attitude / live.attitude:.2f} of live) "
+            f"[{best.beyond:.1%}, {best.sigma_ratio:.1f}], {1e3 * best.position_90:.0f} mm "
+            f"({best.position_90 / live.position_90:.2f}) [{best.position_beyond:.1%}, "
+            f"{best.position_sigma_ratio:.1f}]",
+            flush=True,
+        )
 
 
 def survey(bag: Path, size: float, true_map: Path, out: Path) -> None:

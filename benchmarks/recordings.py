@@ -126,6 +126,13 @@ def run(
     )
 
 
+def from_csv(path: Path) -> Result:
+    """Read a file that `replay` has written."""
+    stamps = np.loadtxt(path, np.int64, delimiter=",", skiprows=1, usecols=0)
+    rows = np.loadtxt(path, delimiter=",", skiprows=1)
+    return Result(stamps, rows[:, 1:5], rows[:, 8:11], rows[:, 11:14], None, rows[:, 14:17])
+
+
 def score(bags: Path, name: str, result: Result) -> Score:
     truth = TruthFile(bags / f"{name.removesuffix('-late-camera')}.truth.tum")
     first_ns = next(event.data.stamp_ns for event in events_of(bags, name) if event.topic == IMU)

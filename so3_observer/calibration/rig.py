@@ -1,6 +1,6 @@
-"""Calibrates a rig with the fit that its recording allows, and keeps what the motion determines."""
+"""The rig's parameters from a fit: those that the motion determines, and no others."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from math import degrees, radians
 from typing import Any
 
@@ -9,182 +9,201 @@ from scipy.ndimage import uniform_filter1d
 
 from ..errors import InputError
 from ..geometry import so3
-from ..parameters.stage_settings import CAMERAS, ObserverSettings, select
-from ..storage.marker_map import Marker
+from ..geometry.batch import Array
+from ..parameters.stage_settings import CAMERAS
 from ..summary import Summary
+from . import refutations
+from .fit import Fit
 from .iron import fit_iron
-from .map_fit import fit_to_map
-from .mocap_fit import fit_to_mocap
-from .recording import CameraRecording, Recording
-from .rig_fit import RigFit
+from .least_squares import sigmas
+from .recording import Recording
+from .unknowns import Task
+from .views import gather
 
 MAX_DURATION = 300.0  # s
 MIN_TURNING = 0.03  # rad/s of change in the rate
-MIN_POSITIONS = 10
 MAX_MOUNTING_SIGMA = radians(1.0)
-MAX_OFFSET_SIGMA = 0.015  # s
+MAX_OFFSET_SIGMA = 0.005  # s
 MAX_LEVER_SIGMA = 0.02  # m
 MAX_IRON_SIGMA, MAX_IRON_RESIDUAL = 0.03, 0.1  # as shares of the field
-# A fit is refused above the first of these, and above the second if that is far above the noise.
-MAX_RESIDUAL, NOTABLE_RESIDUAL, FAR_ABOVE = radians(3.0), radians(0.4), 6.0
+SIGNIFICANT = 3.0  # sigmas; a given value within them is kept
 LEVEL = radians(2.0)
 
 
-class RigCalibration:
-    """`values` are the parameters that were found, and `up` is the vertical in the map's axes.
+def fit_to_known(recording: Recording, task: Task, tick: Callable[[], object]) -> Fit:
+    """Fit the path and the rig to the task's markers."""
+    if not task.known:
+        raise InputError("no marker that was seen has a position; set marker_map, or run `survey`")
+    views = gather(recording.cameras)
+    views = views.where(np.isin(views.ids, list(task.known)))
+    has_axes = not recording.problem("marker_axes")
+    posed = [id_ for id_, marker in task.known.items() if has_axes and marker.corners()]
+    return Fit(recording, task, views.as_centres(~np.isin(views.ids, posed)), tick)
 
-    With `markers`, the fit is to that map, whatever positions the recording has.
+
+def require_motion(recording: Recording) -> None:
+    imu = recording.imu
+    if len(imu) < 2:
+        causes = [problem.text for problem in recording.pipeline.problems().values()]
+        raise InputError("; ".join(["it needs the gyro and the accelerometer", *causes]))
+    span = max(round(0.2 / np.median(np.diff(imu[:, 0]))), 1)
+    turning = np.linalg.norm(uniform_filter1d(imu[:, 1:4], span, axis=0).std(axis=0))
+    if turning < MIN_TURNING:
+        raise InputError(
+            f"the rig is at rest, or turns steadily (its rate varies by {turning:.3f} rad/s; "
+            f"it takes {MIN_TURNING}). Wave it about all three axes"
+        )
+    if not (recording.cameras or len(recording.fields)):
+        raise InputError("there are no sightings; `so3-observer check` says what is missing")
+
+
+class RigCalibration:
+    """`values` are the parameters that were found.
+
+    `undetermined` names the others, and `missing` those of them that the nodes cannot do without.
     """
 
     def __init__(
-        self,
-        recording: Recording,
-        parameters: Mapping[str, Any],
-        summary: Summary,
-        markers: Mapping[int, Marker] | None = None,
-        tick: Callable[[], object] = lambda: None,
+        self, recording: Recording, fit: Fit | None, gyro_matrix: so3.Floats, summary: Summary
     ) -> None:
+        """`gyro_matrix` is the given one, which the recording was read without."""
         self.values: dict[str, Any] = {}
-        self.up: so3.Floats | None = None
         self.undetermined: list[str] = []
-        self._recording, self._summary, self._tick = recording, summary, tick
-        self._settings = select(ObserverSettings, parameters)
-        try:
-            self._require_motion()
-            if not (recording.cameras or len(recording.fields)):
-                raise InputError(
-                    "there are no sightings; `so3-observer check` says what is missing"
-                )
-            for camera in recording.cameras:
-                self._take(camera, self._fit(camera, markers))
-            if len(recording.fields):
-                self._take_iron()
-            if not self.values:
-                raise InputError("; ".join(summary.warnings))
-        except InputError as error:
-            raise InputError(f"cannot calibrate: {error}") from None
-        if markers is None and self.up and so3.angle_between(self.up, so3.UP_FORCE) > LEVEL:
-            summary.warnings.append(
-                f"the map is {degrees(so3.angle_between(self.up, so3.UP_FORCE)):.0f} degrees from "
-                "level. That does no harm here, but the observer needs a level one, as `survey` "
-                "makes it"
-            )
+        self.missing: list[str] = []
+        self._recording, self._summary, self._settings = recording, summary, recording.settings
+        if fit:
+            refutations.require_sound(fit)
+            if not fit.has_imu:
+                raise InputError("too few pictures were taken while the rig turned")
+            for number in range(len(recording.cameras)):
+                self._take_camera(fit, number)
+            self._take_common(fit)
+            self.values |= self._gyro(fit, gyro_matrix)
+        if len(recording.fields):
+            self._take_iron(fit.state["stretch.gyro_bias"].mean(axis=0) if fit else recording.bias)
 
     @property
     def verdict(self) -> str:
-        missing = ", ".join(dict.fromkeys(self.undetermined))
-        return (
-            f"without {missing}; record livelier motion"
-            if missing
-            else "with every value determined"
-        )
+        names = ", ".join(dict.fromkeys(self.undetermined))
+        return f"without {names}" if names else "with every value determined"
 
-    def _require_motion(self) -> None:
-        imu = self._recording.imu
-        if len(imu) < 2:
-            causes = [problem.text for problem in self._recording.pipeline.problems().values()]
-            raise InputError("; ".join(["it needs the gyro and the accelerometer", *causes]))
-        span = max(round(0.2 / np.median(np.diff(imu[:, 0]))), 1)
-        turning = np.linalg.norm(uniform_filter1d(imu[:, 1:4], span, axis=0).std(axis=0))
-        if turning < MIN_TURNING:
-            raise InputError(
-                f"the rig is at rest, or turns steadily (its rate varies by {turning:.3f} rad/s; "
-                f"it takes {MIN_TURNING}). Wave it about all three axes"
-            )
-
-    def _fit(self, camera: CameraRecording, markers: Mapping[int, Marker] | None) -> RigFit:
-        recording, settings = self._recording, self._settings
-        if markers is None and len(camera.positions) >= MIN_POSITIONS:
-            offsets = {
-                "camera": settings.camera_offset(camera.frame),
-                "mocap": settings.mocap_time_offset,
-            }
-            given = {name: value - settings.imu_time_offset for name, value in offsets.items()}
-            fit = fit_to_mocap(recording, camera, given)
-        else:
-            imu = recording.imu[recording.imu[:, 0] < recording.imu[0, 0] + MAX_DURATION]
-            fit = fit_to_map(imu, camera, markers or self._known_markers(), self._tick)
-        if fit.residual > min(MAX_RESIDUAL, max(NOTABLE_RESIDUAL, FAR_ABOVE * fit.noise)):
-            raise InputError(
-                f"the best fit leaves {degrees(fit.residual):.2f} degrees on the lines of sight, "
-                f"whose noise is {degrees(fit.noise):.2f}; "
-                + (
-                    recording.problem("camera_model")
-                    or "check the camera's intrinsics, the markers' positions and sizes, world_up "
-                    "and the units"
-                )
-            )
-        if text := recording.problem("camera_model"):
-            self._summary.warnings.append(text)
-        return fit
-
-    def _known_markers(self) -> dict[int, Marker]:
-        positions = self._recording.pipeline.positions
-        if not self._recording.markers:
-            raise InputError(
-                "no marker that was seen has a position; set marker_map, or run `survey`"
-            )
-        return {id_: positions.markers.posed(id_) for id_ in self._recording.markers}
-
-    def _take(self, camera: CameraRecording, fit: RigFit) -> None:
+    def _take_camera(self, fit: Fit, number: int) -> None:
         """Of several cameras, each has its own values, and the first also sets the common ones."""
-        summary, cameras = self._summary, self._recording.cameras
-        own = Summary("")
-        values = self._mounting(fit, camera, own)
-        for sensor, (offset, sigma) in fit.offsets.items():
-            name = f"{sensor}_time_offset"
-            if sigma < MAX_OFFSET_SIGMA:
-                values[name] = round(float(offset) + self._settings.imu_time_offset, 5)
-                own.facts[name] = f"{1e3 * values[name]:+.1f} ms +- {1e3 * sigma:.1f}"
-            else:
-                verb = "Turn" if sensor == "camera" else "Move"
-                self._leave(own, name, f"{verb} the rig to and fro, faster")
-        if fit.lever_arm and fit.lever_arm[1] < MAX_LEVER_SIGMA:
-            values["camera_position"] = arm = _rounded(fit.lever_arm[0], 4)
-            own.facts["camera_position"] = f"{list(arm)} m +- {fit.lever_arm[1]:.3f}"
-        elif fit.lever_arm:
-            self._leave(own, "camera_position", "Measure it, or turn the rig faster about all axes")
+        summary, cameras, own = self._summary, self._recording.cameras, Summary("")
+        camera = cameras[number]
+        values = self._mounting(fit, number, own) | self._timing(fit, number, own)
+        if not fit.positions:
+            values |= self._lever_arm(fit, number, own)
+        if number in fit.findings.focal:
+            given = self._settings.of_camera(camera.frame, "camera_focal_scale")
+            values["camera_focal_scale"] = round(
+                given * (1 + fit.state["camera.lens"][number, 0]), 4
+            )
         prefix = f"{camera.name}: " if len(cameras) > 1 else ""
-        summary.facts |= {prefix + name: text for name, text in (own.facts | fit.facts).items()}
+        summary.facts |= {prefix + name: text for name, text in own.facts.items()}
         summary.warnings += [prefix + text for text in own.warnings]
         if prefix or camera.name in self._settings.cameras:
-            names = [name for name in values if name.startswith("camera")]
-            self.values |= {f"{CAMERAS}{camera.name}.{name}": values[name] for name in names}
-        if camera is cameras[0]:
-            self.values = values | self._gyro(fit) | self.values
-            self.up = fit.up
+            self.values |= {f"{CAMERAS}{camera.name}.{name}": values[name] for name in values}
+        if number == 0:
+            self.values = values | self.values
 
-    def _mounting(self, fit: RigFit, camera: CameraRecording, own: Summary) -> dict[str, Any]:
-        name, quat = "camera_rotation_xyzw", fit.quat_imu_camera
-        variances, axes = np.linalg.eigh(fit.mounting_covariance)
-        sigma = abs(variances[-1]) ** 0.5
-        if sigma > MAX_MOUNTING_SIGMA:
-            axis = "({:.1f}, {:.1f}, {:.1f})".format(*axes[:, -1])
-            what = f"the mounting about the IMU's axis {axis}"
+    def _mounting(self, fit: Fit, number: int, own: Summary) -> dict[str, Any]:
+        name, quat = "camera_rotation_xyzw", fit.state["camera.rotation"][number].tolist()
+        given, draws = self._recording.cameras[number].mounting, fit.errors["camera.rotation"]
+        spreads, axes = _principal(draws[:, number])
+        change = so3.log(so3.multiply(quat, so3.inverse(given[1]))) if given else so3.ZERO
+        shown = _shown(change, spreads, axes, MAX_MOUNTING_SIGMA)
+        if spreads[-1] > MAX_MOUNTING_SIGMA:
+            what = "the mounting about the IMU's axis ({:.1f}, {:.1f}, {:.1f})".format(*axes[:, -1])
             self._leave(own, name, "Turn the rig about the other axes too", what)
-            return {}
-        own.facts[name] = f"{list(_rounded(quat))} +- {degrees(sigma):.2f} deg"
-        if camera.mounting:
-            change = so3.distance(quat, camera.mounting[1])
-            kept = ": within three sigma, so that is kept" if change < 3.0 * sigma else ""
-            own.facts["from the present mounting"] = f"{degrees(change):.2f} deg{kept}"
-            return {name: _rounded(camera.mounting[1] if kept else quat)}
+            self.missing += [name] * (not given)
+            if not (given and shown.any()):
+                return {}
+            own.facts[name] = f"turned by {degrees(so3.norm(shown)):.2f} deg about the other axes"
+            return {name: _rounded(so3.multiply(so3.exp(shown), given[1]))}
+        own.facts[name] = f"{list(_rounded(quat))} +- {degrees(spreads[-1]):.2f} deg"
+        if given:
+            kept = "" if shown.any() else ": within three sigma, so that is kept"
+            own.facts["from the present mounting"] = f"{degrees(so3.norm(change)):.2f} deg{kept}"
+            return {name: _rounded(given[1] if kept else quat)}
         return {name: _rounded(quat)}
 
-    def _gyro(self, fit: RigFit) -> dict[str, Any]:
-        if fit.gyro_matrix is None:
-            return {"gyro_matrix": ()} if self._settings.gyro_matrix else {}
-        scales = ", ".join(f"{1.0 / size:.3f}" for size in np.linalg.norm(fit.gyro_matrix, axis=0))
-        self._summary.facts["gyro_matrix"] = str(np.round(fit.gyro_matrix, 3).tolist())
-        self._summary.warnings.append(
-            f"the gyro's scale or axes are off: its x, y and z read {scales} times the true rate. "
-            "gyro_matrix corrects that; a large error is better mended in the driver"
-        )
-        return {"gyro_matrix": _rounded(fit.gyro_matrix.ravel())}
+    def _lever_arm(self, fit: Fit, number: int, own: Summary) -> dict[str, Any]:
+        name, camera = "camera_position", self._recording.cameras[number]
+        arm = fit.state["camera.lever_arm"][number]
+        spreads, axes = _principal(fit.errors["camera.lever_arm"][:, number])
+        if spreads[-1] < MAX_LEVER_SIGMA:
+            own.facts[name] = f"{list(_rounded(arm, 4))} m +- {spreads[-1]:.3f}"
+            return {name: _rounded(arm, 4)}
+        self._leave(own, name, "Measure it, or turn the rig faster about all axes")
+        if camera.mounting and camera.is_placed:
+            shown = _shown(arm - camera.mounting[0], spreads, axes, MAX_LEVER_SIGMA)
+            if shown.any():
+                own.facts[name] = f"moved by {list(_rounded(shown, 3))} m, where that is determined"
+                return {name: _rounded(shown + camera.mounting[0], 4)}
+        return {}
 
-    def _take_iron(self) -> None:
+    def _timing(self, fit: Fit, number: int, own: Summary) -> dict[str, Any]:
+        values = self._offset(fit, "camera", number, own)
+        name, readout = "camera_readout_time", float(fit.state["camera.readout"][number, 0])
+        sigma = sigmas(fit.errors["camera.readout"])[number, 0]
+        change = abs(readout - self._recording.cameras[number].readout_time)
+        if (
+            sigma < MAX_OFFSET_SIGMA
+            and change > max(SIGNIFICANT * sigma, 0.002)
+            and abs(readout) < 0.2
+        ):
+            own.facts[name] = f"{1e3 * readout:+.1f} ms +- {1e3 * sigma:.1f}"
+            values[name] = round(readout, 5)
+        return values
+
+    def _offset(self, fit: Fit, sensor: str, row: int, summary: Summary) -> dict[str, Any]:
+        name, sigma = f"{sensor}_time_offset", sigmas(fit.errors[f"{sensor}.offset"])[row, 0]
+        if sigma > MAX_OFFSET_SIGMA:
+            verb = "Turn" if sensor == "camera" else "Move"
+            self._leave(summary, name, f"{verb} the rig to and fro, faster")
+            return {}
+        offset = float(fit.state[f"{sensor}.offset"][row, 0]) + self._settings.imu_time_offset
+        summary.facts[name] = f"{1e3 * offset:+.1f} ms +- {1e3 * sigma:.1f}"
+        return {name: round(offset, 5)}
+
+    def _take_common(self, fit: Fit) -> None:
+        summary, state = self._summary, fit.state
+        if fit.positions:
+            self.values |= self._offset(fit, "mocap", 0, summary)
+        scales = state["imu.force_scale"][0]
+        if (np.abs(scales) > SIGNIFICANT * sigmas(fit.errors["imu.force_scale"])[0]).any():
+            reads = ", ".join(f"{1.0 / (1.0 + scale):.3f}" for scale in scales)
+            summary.facts["accelerometer"] = f"its x, y and z read {reads} times the true force"
+        if fit.wheels:
+            sigma = sigmas(fit.errors["stretch.wheel_scale"].mean(axis=1))[0]
+            scale = 1.0 / (1.0 - state["stretch.wheel_scale"].mean()) - 1.0
+            summary.facts["wheels"] = f"they read {scale:+.1%} (sigma {sigma:.1%})"
+        summary.facts["median residual"] = f"{degrees(refutations.residual(fit)):.3f} deg"
+        tilt = so3.angle_between(fit.up(), (0.0, 0.0, 1.0))
+        if tilt > LEVEL and not fit.task.size_of:
+            summary.warnings.append(
+                f"the map is {degrees(tilt):.0f} degrees from level. That does no harm here, but "
+                "the observer needs a level one, as `survey` makes it"
+            )
+
+    def _gyro(self, fit: Fit, given: so3.Floats) -> dict[str, Any]:
+        columns = fit.findings.gyro_columns
+        if not fit.findings.gyro:
+            return {"gyro_matrix": ()} if given and len(columns) == 3 else {}
+        matrix = np.reshape(given, (3, 3)) if given else np.eye(3)
+        matrix[:, columns] = fit.state["imu.gyro_matrix"].reshape(3, 3)[:, columns]
+        reads = ", ".join(f"{'xyz'[n]} reads {1.0 / so3.norm(matrix[:, n]):.3f}" for n in columns)
+        self._summary.facts["gyro_matrix"] = str(np.round(matrix, 3).tolist())
+        self._summary.warnings.append(
+            f"the gyro's scale or axes are off: its {reads} times the true rate. gyro_matrix "
+            "corrects that; a large error is better mended in the driver"
+        )
+        return {"gyro_matrix": _rounded(matrix.ravel())}
+
+    def _take_iron(self, bias: so3.Floats) -> None:
         recording = self._recording
-        iron, summary = fit_iron(recording.fields, recording.imu, recording.bias), self._summary
+        iron, summary = fit_iron(recording.fields, recording.imu, bias), self._summary
         if not iron.sigma < MAX_IRON_SIGMA or iron.residual > MAX_IRON_RESIDUAL:
             self._leave(
                 summary, "hard_iron", "Turn the rig about all axes, away from steel and magnets"
@@ -201,6 +220,20 @@ class RigCalibration:
         self.undetermined.append(name)
         summary.facts[name] = "not determined, and left as it is"
         summary.warnings.append(f"the motion does not determine {what or name}. {cure}")
+
+
+def _principal(draws: Array) -> tuple[Array, Array]:
+    """Return the sigmas along the principal axes, the largest last, and those axes as columns."""
+    variances, axes = np.linalg.eigh(draws.T @ draws / len(draws))
+    return np.abs(variances) ** 0.5, axes
+
+
+def _shown(change: Any, spreads: Array, axes: Array, limit: float) -> Array:
+    """Return the part of a change along the determined axes, or zero if it is not significant."""
+    parts = np.where(spreads < limit, np.dot(change, axes), 0.0)
+    return (
+        axes @ parts * (so3.norm(parts) > SIGNIFICANT * spreads[spreads < limit].max(initial=0.0))
+    )
 
 
 def _rounded(values: Any, digits: int = 6) -> tuple[float, ...]:

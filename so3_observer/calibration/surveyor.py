@@ -1,9 +1,8 @@
 """A survey from start to end."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from math import degrees, radians
-from typing import Any
 
 import numpy as np
 
@@ -11,20 +10,22 @@ from ..errors import InputError
 from ..geometry import so3
 from ..geometry.batch import Array
 from ..health import listed
-from ..parameters.stage_settings import ObserverSettings, select
 from ..storage.marker_map import Marker
 from ..summary import Summary
-from . import survey_frame
+from . import refutations, survey_frame, survey_markers
+from .doubts import SIZE_TOLERANCE
+from .fit import Fit
 from .recording import Recording
-from .rig import RigCalibration
-from .single_poses import inverted
-from .survey_fit import Survey, fit_markers
-from .survey_views import KeyFrame, key_frames
+from .single_poses import inverted, matrices
+from .unknowns import Task
+from .views import gather, groups
 
-MIN_TWICE, TWICE_SHARE = 3, 0.02  # pictures, and of those that have it; fewer may be misreadings
+MAX_MARKERS = 1000
 MIN_PICTURES = 15  # a marker that is seen so often belongs in the map
+MAX_SIGMA = 1.0  # m or rad, which is the most that a map can state
 MAX_GOOD_RESIDUAL = radians(0.3)  # two pixels of a common camera
-MAX_GOOD_SIGMA = 0.02  # m
+MAX_GOOD_SIGMA, MAX_GOOD_SHARE = 0.02, 0.01  # m; or of the map's extent, if that is more
+MAX_WORLD_TILT = radians(5.0)
 CAMERA_PROBLEMS = (
     "camera_model",
     "calibration_mismatch",
@@ -35,6 +36,7 @@ CAMERA_PROBLEMS = (
     "image_blank",
     "camera_info_invalid",
     "phantom_ids",
+    "odometry_frame",
 )
 
 
@@ -42,143 +44,155 @@ class Surveyor:
     """Fits the markers, puts them in a frame, and says in `summary` how well that went."""
 
     def __init__(
-        self,
-        recording: Recording,
-        size_of: Callable[[int], float],
-        known: Mapping[int, Marker],
-        summary: Summary,
-        tick: Callable[[], object],
+        self, recording: Recording, task: Task, summary: Summary, tick: Callable[[], object]
     ) -> None:
-        self._recording, self._size_of, self._known = recording, size_of, known
-        self._summary, self._tick = summary, tick
-        self.is_level = True
+        self._summary, self._known = summary, set(task.known)
+        self.step = ""  # that would help, if the map is not good
         summary.warnings += filter(None, map(recording.problem, CAMERA_PROBLEMS))
-        self._frames: list[KeyFrame]
-        self._frames, views = key_frames(recording.cameras, size_of)
-        if not self._frames:
+        views = gather(recording.cameras)
+        if not views.has_corners.any():
             lack = (
                 "the lines of sight have no corners" if recording.cameras else "no marker was seen"
             )
             raise InputError("; ".join([f"nothing to survey: {lack}", *summary.warnings]))
-        shots = Counter(
-            id_ for camera in recording.cameras for shot in camera.shots for id_ in shot.ids
-        )
-        twice = [
-            id_
-            for id_, count in recording.twice.items()
-            if count >= max(MIN_TWICE, TWICE_SHARE * shots[id_])
-        ]
-        left_out = dict.fromkeys(twice, "is there twice: both were in one picture")
-        held = {id_: _matrix(marker) for id_, marker in known.items() if marker.quat_xyzw}
-        if known and not held:
-            raise InputError("--extend needs a map with orientations, as a survey writes it")
-        self._survey: Survey = fit_markers(self._frames, views, held, left_out, tick)
-        if not known and (scale := survey_frame.stereo_scale(self._survey, self._frames)):
-            self._rescale(scale)
-        self._seen = {id_ for id_, count in shots.items() if count >= MIN_PICTURES}
-        self.step = ""  # that would help, if the map is not good
-        for id_ in set(shots) - {*self._survey.markers, *left_out, *known}:
-            left_out[id_] = "was seen too little: in no key frame"
-
-    def calibrate(self, parameters: Mapping[str, Any]) -> RigCalibration:
-        return RigCalibration(
-            self._recording, parameters, self._summary, self._markers(np.eye(4)), self._tick
-        )
-
-    def place(
-        self, parameters: Mapping[str, Any], origin: int | None, up: so3.Floats | None
-    ) -> tuple[dict[int, Marker], Array]:
-        """Return the map and the camera's path in their final frame."""
-        survey, settings = self._survey, select(ObserverSettings, parameters)
-        if origin is not None and origin not in survey.markers:
+        views = views.where(views.has_corners)
+        self._counts = Counter(views.ids.tolist())
+        if len(self._counts) > MAX_MARKERS:
             raise InputError(
-                f"--origin {origin} is not among the surveyed markers: {listed(survey.markers)}"
+                f"there are {len(self._counts)} markers; the limit of a survey is {MAX_MARKERS}"
             )
-        first = min(survey.markers) if origin is None else origin
-        up = up or survey_frame.gravity_up(survey, self._frames, self._recording, settings)
-        to_own_axes = np.eye(4)  # A map is in the axes of world_frame, whichever is up.
-        to_own_axes[:3, :3] = so3.matrix(
-            so3.inverse(self._recording.pipeline.positions.world.quat_up_world)
+        self._left_out = left_out = survey_markers.unusable(recording, views, self._known)
+        while True:
+            if not (usable := ~np.isin(views.ids, list(left_out))).any():
+                reasons = "; ".join(f"marker {i} {why}" for i, why in list(left_out.items())[:5])
+                raise InputError(f"no marker is left to survey: {reasons}")
+            self.fit = fit = Fit(recording, task, views.where(usable), tick)
+            if (misfit := refutations.misfit(fit)) or not (stray := survey_markers.stray(fit)):
+                break
+            left_out |= stray
+        if misfit:
+            raise InputError(f"cannot survey: {'; '.join([*refutations.lenses(fit), misfit])}")
+        self.is_level = bool(fit.has_imu or fit.positions or task.known)
+        self._sigmas, self._angle_sigmas = survey_frame.marker_sigmas(fit)
+        for id_ in fit.ids[self._sigmas > MAX_SIGMA].tolist():
+            left_out[id_] = "is not connected to the rest: the IMU alone cannot carry the way to it"
+        for id_ in set(self._counts) - {*fit.ids.tolist(), *left_out}:
+            left_out[id_] = "is not connected to the rest: it was never in one picture with them"
+        self._rows = {i: row for row, i in enumerate(fit.ids.tolist()) if i not in left_out}
+        if not self._rows:
+            raise InputError(
+                "no two markers could be joined; record them with the wheels' odometry"
+            )
+
+    def place(self, origin: int | None) -> tuple[dict[int, Marker], Array]:
+        """Return the markers and the path in their final frame."""
+        fit, rows = self.fit, self._rows
+        if origin is not None and origin not in rows:
+            raise InputError(f"--origin {origin} is not among the surveyed markers: {listed(rows)}")
+        poses, path = (
+            fit.marker_poses(),
+            matrices(fit.state["node.attitude"], fit.state["node.position"]),
         )
-        if self._known:
-            pose, frame = np.eye(4), "that of the map that was extended"
-        elif origin is None and (
-            external := survey_frame.external_frame(survey, self._frames, settings, up)
-        ):
-            pose, frame = (
-                to_own_axes @ external[0],
-                f"the world of the external positions; {external[1]}",
+        scale = self._stereo_scale()
+        poses[:, :3, 3] *= scale
+        path[:, :3, 3] *= scale
+        first = min(rows) if origin is None else origin
+        pose, self._summary.facts["frame"] = self._frame(first, poses[rows[first]])
+        poses, sizes = pose @ poses, refutations.found_sizes(fit)
+        markers = {
+            id_: Marker(
+                poses[row, :3, 3].tolist(),
+                so3.from_matrix(poses[row, :3, :3].tolist()),
+                round(float(sizes[row]), 6),
+                float(self._sigmas[row]),
+                min(float(self._angle_sigmas[row]), MAX_SIGMA),
             )
-            self._summary.warnings += filter(None, external[2:])
-        elif up:
-            pose = to_own_axes @ survey_frame.level_frame(survey.markers[first], up)
-            frame = f"level by the IMU, with the origin and the x axis from marker {first}"
-        else:
-            pose, self.is_level = inverted(survey.markers[first]), False
-            lack = (
-                "the camera's mounting is unknown"
-                if len(self._recording.imu)
-                else "there is no IMU"
-            )
-            frame = f"that of marker {first}, and not level, since {lack}"
-            self._summary.warnings.append(f"the map is in the frame {frame.removeprefix('that ')}")
-        self._summary.facts["frame"] = frame
-        times = {index: self._frames[index].time for index in survey.cameras}
-        route = np.array(
-            [(pose @ survey.cameras[n])[:3, 3] for n in sorted(times, key=times.__getitem__)]
-        )
-        return dict(sorted({**self._markers(pose), **self._known}.items())), route
+            for id_, row in rows.items()
+        }
+        return markers, (pose @ path)[:, :3, 3]
 
     def judge(self) -> None:
-        survey, summary = self._survey, self._summary
-        summary.facts["key frames"] = str(len(survey.cameras))
-        for id_, sigma in survey.sigmas.items():
-            certainty = "kept" if id_ in self._known else f"sigma {1e3 * sigma:.1f} mm"
+        fit, summary = self.fit, self._summary
+        used = (fit.has_imu, "the IMU"), (fit.wheels, "odometry"), (fit.positions, "positions")
+        pictures = f"{len(np.unique(fit.corners.views.pictures))} pictures"
+        summary.facts["fitted to"] = ", ".join([pictures, *(name for has, name in used if has)])
+        angles, views = fit.corners.angles(fit.state), groups(fit.corners.markers)
+        for id_, row in self._rows.items():
+            certainty = "kept" if id_ in self._known else f"sigma {1e3 * self._sigmas[row]:.1f} mm"
             summary.facts[f"marker {id_}"] = (
-                f"{certainty}, residual {degrees(survey.residuals[id_]):.3f} deg, "
-                f"{survey.views[id_]} views"
+                f"{certainty}, residual {degrees(np.median(angles[views[row]])):.3f} deg, "
+                f"{len(views[row])} views"
             )
-        for id_, reason in sorted(survey.left_out.items()):
+        for id_, reason in sorted(self._left_out.items()):
             outcome = "it is kept as the map has it" if id_ in self._known else "it is left out"
             summary.warnings.append(f"marker {id_} {reason}; {outcome}")
-        residual, sigma = np.median(list(survey.residuals.values())), max(survey.sigmas.values())
-        missing = self._seen - {*survey.markers, *self._known}
-        count = len(survey.markers)
-        summary.verdict = f"{count} marker(s) of the {count + len(missing)} seen, "
+        sizes, lenses = refutations.sizes(fit), refutations.lenses(fit)
+        summary.warnings += [*sizes, *lenses, *refutations.focal_lengths(fit)]
+        rows = list(self._rows.values())
+        sigma, extent = (
+            self._sigmas[rows].max(),
+            so3.norm(np.ptp(fit.state["marker.position"][rows], 0)),
+        )
+        seen = {id_ for id_, count in self._counts.items() if count >= MIN_PICTURES}
+        missing = seen - {*self._rows, *self._known}
+        summary.verdict = f"{len(rows)} marker(s) of the {len(rows) + len(missing)} seen, "
         summary.verdict += f"with sigmas up to {1e3 * sigma:.1f} mm"
-        if residual >= MAX_GOOD_RESIDUAL:
+        if sizes:
+            reason = "a given size is wrong, so the map has the one that was found"
+            self.step = "measure the black squares, and survey again with their --size"
+        elif lenses:
+            reason, self.step = (
+                "the camera's intrinsics do not fit",
+                "add `--intrinsics camera.yaml`",
+            )
+        elif np.median(angles) >= MAX_GOOD_RESIDUAL:
             reason, self.step = "they fit poorly", "check the camera's intrinsics and the sizes"
         elif missing:
             reason = f"{listed(sorted(missing))} could not be mapped"
-            self.step = "record again, with each of those in one picture with a mapped marker"
+            self.step = (
+                "record again with the IMU and odometry, or with each of those beside a mapped one"
+            )
         elif not self.is_level:
             reason = "the map is not level"
-        elif sigma >= MAX_GOOD_SIGMA:
-            reason, self.step = "that is too uncertain", "record again, nearer to the markers"
+        elif sigma >= max(MAX_GOOD_SIGMA, MAX_GOOD_SHARE * extent):
+            reason, self.step = "that is too uncertain", "go round twice, and nearer to the markers"
         else:
             return
         summary.good, summary.verdict = False, f"{summary.verdict}, but {reason}"
 
-    def _rescale(self, scale: float) -> None:
-        words = f"the distance between the cameras gives {scale:.4f} times the markers' own"
-        if abs(scale - 1.0) > survey_frame.MAX_SCALE_ERROR:
-            self._summary.warnings.append(f"for the scale, {words}: is --size right?")
-            return
-        self._summary.facts["scale"] = f"{words}, and is used"
-        for pose in (*self._survey.markers.values(), *self._survey.cameras.values()):
-            pose[:3, 3] *= scale
-
-    def _markers(self, frame: Array) -> dict[int, Marker]:
-        poses = {id_: frame @ pose for id_, pose in self._survey.markers.items()}
-        return {
-            id_: Marker(
-                pose[:3, 3].tolist(), so3.from_matrix(pose[:3, :3].tolist()), self._size_of(id_)
+    def _frame(self, first: int, origin: Array) -> tuple[Array, str]:
+        """Return T_final_fit, and that frame in words."""
+        fit, to_own_axes = self.fit, np.eye(4)  # A map is in world_frame's axes, whichever is up.
+        to_own_axes[:3, :3] = so3.matrix(
+            so3.inverse(fit.recording.pipeline.positions.world.quat_up_world)
+        )
+        if self._known:
+            return np.eye(4), "that of the map that was extended"
+        if fit.positions:
+            if fit.has_imu and (tilt := so3.angle_between(fit.up(), (0, 0, 1))) > MAX_WORLD_TILT:
+                self._summary.warnings.append(
+                    f"gravity is {degrees(tilt):.0f} degrees from the external world's down; check "
+                    "world_up"
+                )
+            miss = np.median(np.linalg.norm(next(fit.positions.evaluate(fit.state)), axis=1))
+            words = (
+                f"the world of the external positions; the path fits them to {1e3 * miss:.1f} mm"
             )
-            for id_, pose in poses.items()
-        }
+            return to_own_axes, words
+        if fit.has_imu:
+            words = f"level by the IMU, with the origin and the x axis from marker {first}"
+            return to_own_axes @ survey_frame.level_frame(origin, fit.up()), words
+        lack = "the camera's mounting is unknown" if len(fit.recording.imu) else "there is no IMU"
+        words = f"of marker {first}, and not level, since {lack}"
+        self._summary.warnings.append(f"the map is in the frame {words}")
+        return inverted(origin), f"that {words}"
 
-
-def _matrix(marker: Marker) -> Array:
-    pose = np.eye(4)
-    pose[:3, :3], pose[:3, 3] = so3.matrix(marker.quat_xyzw or so3.IDENTITY), marker.position
-    return pose
+    def _stereo_scale(self) -> float:
+        if self._known or self.fit.positions or not (scale := survey_frame.stereo_scale(self.fit)):
+            return 1.0
+        words = f"the distance between the cameras gives {scale:.4f} times the markers' own"
+        if abs(scale - 1.0) > SIZE_TOLERANCE:
+            self._summary.warnings.append(f"for the scale, {words}: is --size right?")
+            return 1.0
+        self._summary.facts["scale"] = f"{words}, and is used"
+        return scale

@@ -3,7 +3,8 @@
 import shlex
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -74,3 +75,12 @@ def require_replaceable(
     except InputError:
         if out.is_dir() or out.stat().st_size:
             raise InputError(f"{out} exists and is no {kind}; choose another --out") from None
+
+
+@contextmanager
+def fitting(progress: bool) -> Iterator[Callable[[], object]]:
+    """Give a function that a fit calls at each step, to show its progress."""
+    from tqdm import tqdm
+
+    with tqdm(desc="fitting", unit=" steps", leave=False, disable=not progress) as bar:
+        yield bar.update

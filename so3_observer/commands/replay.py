@@ -34,6 +34,7 @@ from .arguments import (
     add_folder,
     add_parameters,
     command_line,
+    fitting,
     parameters_of,
     path,
     require_replaceable,
@@ -47,6 +48,7 @@ class ReplayOptions:
     true_bias: Floats | None = None
     detect: bool = False  # from the images, even where lines of sight were recorded
     report: bool = True
+    smooth: bool = False
     progress: bool = False
     calibration_file: Path | None = None  # to write
     inputs: tuple[Path | None, ...] = ()  # further files that must not be overwritten
@@ -60,6 +62,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--truth", type=path, metavar="FILE", help="the IMU's true pose as a TUM file")
     add("--true-bias", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in rad/s, if known")
     add("--detect", action="store_true", help="use the images, not recorded lines of sight")
+    add("--smooth", action="store_true", help="also write the best path given the whole bag")
     add("--no-report", action="store_true", help="write no report.html")
     add(
         "--write-calibration",
@@ -80,13 +83,17 @@ def run(arguments: Namespace) -> None:
         true_bias=bias and SPECS["initial_bias"].convert("--true-bias", bias),
         detect=arguments.detect,
         report=not arguments.no_report,
+        smooth=arguments.smooth,
         progress=shows_progress(),
         inputs=(arguments.params,),
     )
     summary = replay(arguments.bag, out, parameters_of(arguments), options)
+    smoothed = ", smoothed.csv, smoothed.tum" * ("smoothed path" in summary.facts)
     summary.facts["wrote"] = (
-        f"estimate.csv, estimate.tum{', report.html' * options.report} in {out}"
+        f"estimate.csv, estimate.tum{smoothed}{', report.html' * options.report} in {out}"
     )
+    if not smoothed and (out / "smoothed.csv").exists():
+        summary.warnings.append("the smoothed path there is from an earlier run")
     if arguments.no_report and (out / "report.html").exists():
         summary.warnings.append("the report.html there is from an earlier run")
     if options.report:
@@ -106,7 +113,7 @@ def replay(
     truth: Truth | None = TruthFile(options.truth_file) if options.truth_file else None
     with Bag(bag_path) as bag:
         playback = Playback(bag, parameters, options.detect)
-        pipeline = Pipeline(playback.parameters)
+        pipeline = _recorder(playback) if options.smooth else Pipeline(playback.parameters)
         trace = Trace(
             truth or partial(mocap_truth, pipeline.observer), options.true_bias, options.report
         )
@@ -123,10 +130,13 @@ def replay(
                 f"Replay of {bag_path.resolve().name}", trace, timeline, pipeline, notes
             )
             summary.facts["topics"] = listed(playback.roles)
+            smoothed = (
+                _smooth(pipeline, scratch, summary, truth, options) if options.smooth else None
+            )
             if options.report:
                 from ..reports.page import write_report
 
-                write_report(scratch / "report.html", summary, trace, timeline, pipeline)
+                write_report(scratch / "report.html", summary, trace, timeline, pipeline, smoothed)
     if options.calibration_file:
         values = as_parameters(pipeline.observer.images.calibrations())
         comment = (
@@ -137,6 +147,40 @@ def replay(
             f"{len(values)} learnt value(s) in {options.calibration_file}"
         )
     return summary
+
+
+def _recorder(playback: Playback) -> Pipeline:
+    from ..calibration.recorder import Recorder  # SciPy is slow to import.
+
+    return Recorder(playback.parameters)
+
+
+def _smooth(
+    recorder: Any, folder: Path, summary: Summary, truth: Truth | None, options: ReplayOptions
+) -> Trace | None:
+    """Write the smoothed path, or say why there is none."""
+    from ..calibration import smoothing
+
+    try:
+        with fitting(options.progress) as tick:
+            fit = smoothing.smooth(recorder, tick)
+    except InputError as error:
+        summary.warnings.append(f"there is no smoothed path: {error}")
+        if summary.good:
+            summary.good, summary.verdict = False, f"{summary.verdict}, but no smoothed path"
+        return None
+    trace = Trace(truth or (lambda stamps: np.full((len(stamps), 4), np.nan)), None, options.report)
+    estimates = smoothing.estimates(fit, np.array(recorder.stamps_ns))
+    for estimate in write_estimates(estimates, folder, "smoothed"):
+        trace.add(estimate)
+    trace.finish()
+    words = smoothing.certainty(fit)
+    if (angle := trace.percentile(90)) is not None:
+        words += f"; against the truth, {np.degrees(angle):.2f} deg at the 90th percentile"
+    if (miss := trace.median_position_error()) is not None:
+        words += f" and {miss:.3f} m at the median"
+    summary.facts["smoothed path"] = words
+    return trace
 
 
 def mocap_truth(observer: ObserverStage, stamps_ns: Array) -> Array:

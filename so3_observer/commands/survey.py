@@ -3,13 +3,14 @@
 import io
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Mapping
-
-from tqdm import tqdm
+from typing import Any
 
 from ..bags.playback import Playback
 from ..bags.reader import Bag
-from ..calibration.recording import record
+from ..calibration.intrinsics import judged_lens, with_first_lens
+from ..calibration.rig import RigCalibration, require_motion
 from ..calibration.surveyor import Surveyor
+from ..calibration.unknowns import Task
 from ..errors import InputError
 from ..files import staging, write_text
 from ..parameters.definition import as_number
@@ -18,10 +19,13 @@ from ..parameters.stage_settings import SPECS
 from ..reports.plots import map_figure
 from ..storage.marker_map import SIZES, Marker, format_marker_map, read_marker_map
 from ..summary import Summary
+from ..vision.calibration import format_calibration
+from . import lens_option
 from .arguments import (
     add_bag,
     add_parameters,
     command_line,
+    fitting,
     parameters_of,
     path,
     require_replaceable,
@@ -50,6 +54,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="also calibrate, and write this parameter file",
     )
+    lens_option.add_lens_arguments(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -60,17 +65,29 @@ def run(arguments: Namespace) -> None:
     picture = out.with_suffix(".png")
     if len({file.resolve() for file in (out, picture, rig_file or out.parent)}) < 3:
         raise InputError(f"--out, --calibrate and the drawing {picture} need three different names")
+    lens_option.require_lens_file(arguments, parameters, out, picture, rig_file, *inputs)
     known = read_marker_map(arguments.extend) if arguments.extend else {}
-    size_of = sizes(arguments.size, known)
+    posed = {id_: marker for id_, marker in known.items() if marker.quat_xyzw}
+    if known and not posed:
+        raise InputError("--extend needs a map with orientations, as a survey writes it")
+    size_of, lens_file = sizes(arguments.size, known), arguments.intrinsics
+    task = Task(posed, size_of, use_positions=arguments.origin is None and not known)
     with Bag(arguments.bag) as bag:
-        playback = Playback(bag, parameters | {"marker_map": ""}, needs_imu=bool(rig_file))
-        recording = record(playback, shows_progress())
+        playback = Playback(bag, parameters | {"marker_map": ""}, bool(lens_file), bool(rig_file))
+        recording = lens_option.read(playback, bool(lens_file), shows_progress())
     summary = Summary(f"Survey of {arguments.bag.resolve().name}", warnings=list(bag.notes))
-    with tqdm(desc="fitting", unit=" steps", leave=False, disable=not shows_progress()) as bar:
-        surveyor = Surveyor(recording, size_of, known, summary, bar.update)
-        rig = surveyor.calibrate(parameters) if rig_file else None
-    parameters |= rig.values if rig else {}
-    markers, route = surveyor.place(parameters, arguments.origin, rig.up if rig else None)
+    summary.warnings += [
+        f"{topic} has {use}" for topic, use in playback.unused().items() if "odometry" in use
+    ]
+    with fitting(shows_progress()) as tick:
+        if lens_file:
+            recording, task = with_first_lens(recording, task, arguments.lens, tick)
+        surveyor = Surveyor(recording, task, summary, tick)
+    lens = judged_lens(surveyor.fit, summary) if lens_file else None
+    rig = _calibration(surveyor, parameters, summary) if rig_file else None
+    parameters = lens_option.with_lens_file(parameters, lens_file) | (rig.values if rig else {})
+    markers, route = surveyor.place(arguments.origin)
+    markers = dict(sorted((markers | known).items()))
     surveyor.judge()
     drawing = io.BytesIO()
     map_figure(markers, route).savefig(drawing, format="png", dpi=130)
@@ -78,24 +95,37 @@ def run(arguments: Namespace) -> None:
         comment = f"{summary.title}, in metres. Its frame: {summary.facts['frame']}."
         (scratch / out.name).write_text(format_marker_map(markers, comment), encoding="utf-8")
         (scratch / picture.name).write_bytes(drawing.getvalue())
-    summary.verdict = f"wrote {out} and {picture.name}: {summary.verdict}"
+    if lens:
+        write_text(lens_file, format_calibration(lens, f"{summary.title}: {summary.facts['lens']}"))
+    written = f"{out}{f', {lens_file}' * bool(lens)} and {picture.name}"
+    summary.verdict = f"wrote {written}: {summary.verdict}"
     if rig and rig_file:
         values = parameters | {"marker_map": str(out.resolve())}
         for name in ("imu_topic", "acceleration_topic"):  # As the bag has them, for the launch.
             if (topic := playback.parameters.get(name, "")).lstrip("/") != SPECS[name].default:
                 values[name] = topic
         write_text(rig_file, format_parameters(values, f"The rig of the {summary.title.lower()}."))
-        summary.good &= not rig.undetermined
+        summary.good &= not rig.missing
         summary.verdict += f"; and {rig_file}, {rig.verdict}"
         summary.next_step = f"`ros2 launch so3_observer observer.launch.py params_file:={rig_file}`"
     elif surveyor.is_level:
-        summary.next_step = command_line(
-            "check", arguments.bag, "-p", f"marker_map:={out}", like=arguments
-        )
+        given = ["-p", f"marker_map:={out}", *["-p", f"calibration_file:={lens_file}"] * bool(lens)]
+        summary.next_step = command_line("check", arguments.bag, *given, like=arguments)
     else:
         summary.next_step = "record with the IMU, and add `--calibrate rig.yaml` for a level map"
     summary.next_step = surveyor.step or summary.next_step
     print(summary)
+
+
+def _calibration(
+    surveyor: Surveyor, parameters: Mapping[str, Any], summary: Summary
+) -> RigCalibration:
+    recording = surveyor.fit.recording
+    try:
+        require_motion(recording)
+        return RigCalibration(recording, surveyor.fit, parameters.get("gyro_matrix", ()), summary)
+    except InputError as error:
+        raise InputError(f"cannot calibrate: {error}") from None
 
 
 def sizes(words: list[str], known: Mapping[int, Marker]) -> Callable[[int], float]:

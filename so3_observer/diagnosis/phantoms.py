@@ -13,6 +13,7 @@ NEAR = radians(10.0)  # and how near; at 2 rad/s that is a picture at 12 Hz
 MIN_PICTURES = 3  # in that window; with fewer, real markers come singly too
 MIN_SHARE, MIN_COUNT, MIN_IDS = 0.1, 10, 3  # of the pictures, to speak of it
 LOOK_EVERY = 4  # pictures
+MAX_IDS = 4096
 
 
 def is_lone(id_: int, ray: Floats, others: Collection[Mapping[int, Floats]]) -> bool:
@@ -30,6 +31,7 @@ class PhantomMonitor:
         self._recent: deque[tuple[float, Mapping[int, Floats], set[int]]] = deque(maxlen=64)
         self._pictures = self._looks = self._haunted = 0
         self._ids: Counter[int] = Counter()
+        self._steady: Counter[int] = Counter()
 
     def add(self, time: float, rays: Mapping[int, Floats]) -> None:
         recent = self._recent
@@ -41,10 +43,14 @@ class PhantomMonitor:
             return
         _, middle, agreed = looked_at = recent[len(recent) // 2]
         others = [item[1] for item in recent if item is not looked_at]
-        lone = [id_ for id_ in middle.keys() - agreed if is_lone(id_, middle[id_], others)]
+        brief = {id_ for id_ in middle.keys() - agreed if is_lone(id_, middle[id_], others)}
+        if len(self._steady) < MAX_IDS:
+            self._steady.update(middle.keys() - brief)
+        # A real marker flickers too, in blur or at an edge, but it is steady at other times.
+        lone = [id_ for id_ in brief if self._steady[id_] <= self._ids[id_] + 1]
         self._looks += 1
         self._haunted += bool(lone)
-        self._ids.update(lone if len(self._ids) < 1000 else ())
+        self._ids.update(lone if len(self._ids) < MAX_IDS else ())
         often = self._haunted >= max(MIN_COUNT, MIN_SHARE * self._looks)
         if lone and often and len(self._ids) >= MIN_IDS:
             self._health.warn(

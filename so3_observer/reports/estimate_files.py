@@ -1,4 +1,4 @@
-"""estimate.csv and estimate.tum."""
+"""estimate.csv and estimate.tum, and the smoothed path in the same form."""
 
 from collections.abc import Iterable, Iterator
 from math import sqrt
@@ -13,11 +13,13 @@ BIAS, SIGMAS = b",%.7f" * 3, b",%.6f" * 3
 BATCH = 2000  # estimates; formatting many in a row is faster than one between filter steps
 
 
-def write_estimates(estimates: Iterable[Estimate], folder: Path) -> Iterator[Estimate]:
+def write_estimates(
+    estimates: Iterable[Estimate], folder: Path, name: str = "estimate"
+) -> Iterator[Estimate]:
     """Pass each estimate on. The two files are whole once the last has been taken."""
     with (
-        open(folder / "estimate.csv", "wb") as table,
-        open(folder / "estimate.tum", "wb") as tum,
+        open(folder / f"{name}.csv", "wb") as table,
+        open(folder / f"{name}.tum", "wb") as tum,
     ):
         table.write(CSV_HEADER)
         batch: list[Estimate] = []

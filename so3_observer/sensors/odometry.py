@@ -1,6 +1,7 @@
 """Makes odometry usable: the base's velocity from its pose or its twist, whichever is filled."""
 
 from bisect import bisect_right
+from collections.abc import Callable
 from math import inf, isfinite
 from typing import Any
 
@@ -26,6 +27,9 @@ class OdometryInput(SensorInput):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.frame = ""  # the body's
+        self.listener: Callable[[int, Travel], None] | None = (
+            None  # of each step, by its end's stamp
+        )
         self._offset_ns = nanoseconds(context.settings.imu_time_offset)
         self._last: OdometrySample | None = None
         self._pose_is_filled = False
@@ -53,9 +57,10 @@ class OdometryInput(SensorInput):
         mount = self._find_mount(sample.frame.lstrip("/"))
         if last and 0 < step_ns <= MAX_STEP and (twist := self._mean_twist(last, sample)) and mount:
             start, end = (context.time(item.stamp_ns - self._offset_ns) for item in (last, sample))
-            context.filter.source(OdometrySource).add(
-                Travel(start, end, twist[:3], twist[3:], mount)
-            )
+            travel = Travel(start, end, twist[:3], twist[3:], mount)
+            context.filter.source(OdometrySource).add(travel)
+            if self.listener:
+                self.listener(sample.stamp_ns - self._offset_ns, travel)
 
     def poll(self) -> None:
         context = self._context

@@ -1,6 +1,7 @@
 """The marker stage: images in, lines of sight out."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import cv2
@@ -32,6 +33,7 @@ class MarkerStage:
         self.grey: Array = None
         self.detections: list[aruco.Detection] = []
         self.duplicates: Counter[int] = Counter()
+        self.guess_lens: Callable[[tuple[int, int]], Camera] | None = None  # for any calibration
         self._opencv = settings.detector != "apriltag" and (
             settings.detector == "opencv"
             or apriltag.family(settings.dictionary) not in apriltag.OWN_FAMILIES
@@ -57,7 +59,7 @@ class MarkerStage:
 
     def set_camera_info(self, message: Any) -> None:
         """Keep a CameraInfo for all later images of its frame, whatever its stamp."""
-        if self.settings.calibration_file:
+        if self.settings.calibration_file or self.guess_lens:
             return
         try:
             self.set_camera(from_camera_info(message), message.header.frame_id.lstrip("/"))
@@ -121,6 +123,8 @@ class MarkerStage:
     def _sight(self, stamp_ns: int, frame: str, size: tuple[int, int] | None) -> Directions | None:
         self.health.counts["images"] += 1
         self.health.counts["markers"] += len(self.detections)
+        if self.guess_lens and size:
+            self._calibrations = {"": self.guess_lens(size)}
         try:
             info_frame = self._info_frame(frame.lstrip("/"))
             camera = self._fit(self._calibrations[info_frame], size)

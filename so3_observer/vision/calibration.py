@@ -86,3 +86,22 @@ def _numbers(entries: dict[Any, Any], key: str, count: int | None = None) -> Arr
     if count is not None and len(items) != count:
         raise InputError(f"{key} needs {count} numbers, not {len(items)}")
     return np.array([as_number(f"each value of {key}", item) for item in items])
+
+
+def format_calibration(camera: Camera, comment: str) -> str:
+    """Return a ROS camera calibration file, as camera_info_manager reads it."""
+    assert camera.size
+    K = np.reshape(camera.K, (3, 3))
+    matrices = {
+        "camera_matrix": K,
+        "distortion_coefficients": np.array([camera.distortion]),
+        "rectification_matrix": np.eye(3),
+        "projection_matrix": np.column_stack([K, np.zeros(3)]),
+    }
+    lines = [f"# {line}" for line in comment.splitlines()]
+    lines += [f"image_width: {camera.size[0]}", f"image_height: {camera.size[1]}"]
+    lines += ["camera_name: camera", f"distortion_model: {camera.model}"]
+    for name, matrix in matrices.items():
+        lines += [f"{name}:", f"  rows: {len(matrix)}", f"  cols: {matrix.shape[1]}"]
+        lines.append(f"  data: [{', '.join(f'{value:.8f}' for value in matrix.ravel())}]")
+    return "\n".join(lines) + "\n"

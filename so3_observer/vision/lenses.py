@@ -44,7 +44,7 @@ class RadialTangential:
         """Return u and v, then du/dx, du/dy and dv/dy without the small thin-prism terms."""
         k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = self._coefficients
         r2 = x * x + y * y
-        below = 1.0 + r2 * (k4 + r2 * (k5 + r2 * k6)) or nan
+        below = 1.0 + r2 * (k4 + r2 * (k5 + r2 * k6)) + 1e-300  # never exactly zero
         gain = (1.0 + r2 * (k1 + r2 * (k2 + r2 * k3))) / below
         slope = k1 + r2 * (2 * k2 + 3 * r2 * k3) - gain * (k4 + r2 * (2 * k5 + 3 * r2 * k6))
         slope *= 2.0 / below
@@ -67,14 +67,14 @@ class Equidistant:
 
     def distort(self, ray: Floats) -> tuple[float, float]:
         off_axis = hypot(ray[0], ray[1])
-        scale = self._radius(atan2(off_axis, ray[2]))[0] / (off_axis or 1.0)
+        scale = self.radius(atan2(off_axis, ray[2]))[0] / (off_axis or 1.0)
         return ray[0] * scale, ray[1] * scale
 
     def ray(self, u: float, v: float) -> Vector:
         radius = hypot(u, v)
         angle = min(radius, 1.0)
         for _ in range(ITERATIONS):
-            reached, slope = self._radius(angle)
+            reached, slope = self.radius(angle)
             if abs(radius - reached) < TOLERANCE:
                 scale = sin(angle) / (radius or 1.0)
                 return (u * scale, v * scale, cos(angle))
@@ -83,7 +83,8 @@ class Equidistant:
             angle += min(max((radius - reached) / slope, -0.1), 0.1)
         return NO_RAY
 
-    def _radius(self, angle: float) -> tuple[float, float]:
+    def radius(self, angle: float) -> tuple[float, float]:
+        """Return the distance from the principal point in focal lengths, and its slope."""
         k1, k2, k3, k4 = self._coefficients
         a2 = angle * angle
         radius = angle * (1.0 + a2 * (k1 + a2 * (k2 + a2 * (k3 + a2 * k4))))

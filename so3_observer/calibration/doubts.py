@@ -1,0 +1,105 @@
+"""Which given values a fit refutes: the markers' sizes, the lens, and the gyro's scale and axes.
+
+One is refuted only if it is off by several sigmas, and by enough to matter.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..geometry.batch import Array
+from .least_squares import HELD, Prior, State, sigmas
+from .marker_terms import Corners
+from .optics import Correction
+
+SIGNIFICANT = 4.0  # sigmas
+RULER = 2.0  # on the sigma of a common size: a shaken IMU is biased by a few of its sigmas
+ANY_GYRO, ANY_SIZE, ANY_OWN_SIZE = 0.3, 0.5, 0.2  # shares, beforehand
+ANY_LENS = (0.2, 0.05, 0.2, 0.2, 0.2)
+GYRO_TOLERANCE = 0.015  # of its matrix; common gyros are within this, and do no harm
+SIZE_TOLERANCE, OWN_SIZE_TOLERANCE = 0.03, 0.05  # shares; a detector's threshold gives a percent
+LENS_TOLERANCES = (0.02, 0.01, 0.02, 0.02, 0.01)  # the last is rad at the outermost marker
+
+
+@dataclass
+class Findings:
+    gyro: bool = False
+    gyro_columns: list[int] = field(default_factory=list)  # of its matrix, that are determined
+    size: bool = False  # of all the markers
+    own_sizes: list[int] = field(default_factory=list)  # rows of markers
+    focal: list[int] = field(default_factory=list)  # cameras of which nothing else is off
+    lenses: list[int] = field(default_factory=list)  # the other cameras that do not fit
+
+    def any(self) -> bool:
+        return any((self.gyro, self.size, self.own_sizes, self.focal, self.lenses))
+
+    def priors(self, given: dict[str, Prior], wide: dict[str, Prior]) -> dict[str, Prior]:
+        places = (
+            (
+                "imu.gyro_matrix",
+                (0, [n for n in range(9) if self.gyro and n % 3 in self.gyro_columns]),
+            ),
+            ("size", [0] * self.size),
+            ("marker.size", self.own_sizes),
+            ("camera.lens", (self.focal, 0)),
+            ("camera.lens", self.lenses),
+        )
+        result = {name: Prior(mean, sigma.copy()) for name, (mean, sigma) in given.items()}
+        for name, place in places:
+            if name in result:
+                result[name].sigma[place] = wide[name].sigma[place]
+        return result
+
+
+def opened(priors: dict[str, Prior], has_scale: bool, doubts_lens: bool) -> dict[str, Prior]:
+    wide = {"imu.gyro_matrix": ANY_GYRO, "marker.size": ANY_OWN_SIZE}
+    wide |= {"size": ANY_SIZE} if has_scale else {}
+    result = priors | {
+        name: Prior(mean, np.full_like(sigma, wide[name]))
+        for name, (mean, sigma) in priors.items()
+        if name in wide
+    }
+    if doubts_lens:
+        mean, sigma = priors["camera.lens"]
+        result["camera.lens"] = Prior(mean, np.tile(ANY_LENS, (len(sigma), 1)))
+    return result
+
+
+def refuted(state: State, errors: State, corners: Corners) -> Findings:
+    """`state` and `errors` are those of a fit with the `opened` priors."""
+    found = Findings()
+    if "imu.gyro_matrix" in errors:
+        spreads = sigmas(errors["imu.gyro_matrix"]).reshape(3, 3)
+        off = _is_off(state["imu.gyro_matrix"].reshape(3, 3) - np.eye(3), spreads, GYRO_TOLERANCE)
+        determined = (spreads.max(axis=0) < GYRO_TOLERANCE) | off.any(axis=0)
+        found.gyro, found.gyro_columns = bool(off.any()), np.flatnonzero(determined).tolist()
+    rows = np.unique(corners.markers[corners.views.has_corners])
+    if len(rows):
+        sizes, draws = (
+            (part["size"] + part["marker.size"])[..., rows, 0] for part in (state, errors)
+        )
+        common, common_draws = np.median(sizes), np.median(draws, axis=1, keepdims=True)
+        found.size = bool(_is_off(common, RULER * sigmas(common_draws), SIZE_TOLERANCE).any())
+        tolerance = OWN_SIZE_TOLERANCE * (1.0 + common)
+        off = _is_off(sizes - common, sigmas(draws - common_draws), tolerance)
+        found.own_sizes = rows[off].tolist()
+    if isinstance(corners.optics, Correction):
+        reach = np.ones(Correction.size)
+        reach[-1] = np.percentile(1.0 - corners.views.rays[..., 2] ** 2, 99) ** 1.5 + 1e-9
+        off = _is_off(state["camera.lens"], sigmas(errors["camera.lens"]), LENS_TOLERANCES / reach)
+        found.lenses = np.flatnonzero(off[:, 1:].any(axis=1)).tolist()
+        found.focal = [n for n in np.flatnonzero(off[:, 0]).tolist() if n not in found.lenses]
+    return found
+
+
+def restored(state: State, priors: dict[str, Prior]) -> State:
+    """Return the state with the doubted values that are held again as they were given."""
+    result = state | {"size": state["size"] + np.median(state["marker.size"])}
+    result["marker.size"] = state["marker.size"] - np.median(state["marker.size"])
+    for name in ("marker.size", "camera.lens"):
+        result[name] = np.where(priors[name].sigma > HELD, result[name], priors[name].mean)
+    return result
+
+
+def _is_off(change: Array, sigma: Array, tolerance: Array) -> Array:
+    return np.abs(change) > np.maximum(SIGNIFICANT * sigma, tolerance)

@@ -1,0 +1,162 @@
+"""The path: poses and velocities at nodes, which the IMU carries to any time between them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..fusion.tuning import GAP, MIN_FORCE_WALK, MIN_RATE_WALK
+from ..geometry import batch, so3
+from ..geometry.batch import Array
+from .least_squares import Slope, State
+
+STRETCH = 5.0  # s in which the biases and the wheels' scale are constant
+RATE_SPAN = 0.05  # s over which a rate is averaged; its noise would pass for motion
+_IMU_ERRORS = ("stretch.gyro_bias", "stretch.force_bias", "imu.gyro_matrix", "imu.force_scale")
+
+
+class Increments(NamedTuple):
+    """What the IMU measured from one time to another, in its axes at the first."""
+
+    turn: Array
+    velocity: Array
+    position: Array
+
+
+class Poses(NamedTuple):
+    """The IMU at some times, in the world frame."""
+
+    nodes: Array  # that carry it there
+    quats: Array
+    positions: Array
+    velocities: Array
+    rates: Array
+    spans: Array  # s from the node
+    travels: Array  # the part of the position that turns with the node
+
+    def slopes(self, turn: Array, shift: Array) -> Iterator[Slope]:
+        """Turn the Jacobians of a turn and a shift at these times into those of the nodes."""
+        yield Slope("node.attitude", self.nodes, turn - shift @ batch.hat(self.travels))
+        yield Slope("node.position", self.nodes, shift)
+        yield Slope("node.velocity", self.nodes, shift * self.spans[:, None, None])
+
+    def later(self, turn: Array, shift: Array) -> Array:
+        """Return the Jacobian of the time, from the same two."""
+        return turn @ self.rates[..., None] + shift @ self.velocities[..., None]
+
+
+class Path:
+    """With no IMU, each node is a picture's pose and nothing joins them."""
+
+    def __init__(self, times: Array, imu: Array | None, quat_world_level: so3.Floats) -> None:
+        self.times, self.imu, self.quat_world_level = times, imu, quat_world_level
+        self.stretches = self.stretch_at(times)
+        self._key: list[Array] = []
+        if imu is not None:
+            self._steps = np.diff(imu[:, :1], axis=0)
+            self._means = 0.5 * (imu[1:, 1:] + imu[:-1, 1:])
+            self._sample_stretches = self.stretch_at(imu[:-1, 0])
+            self._sums = _running(self._means * self._steps)
+            self._lost = _running(self._gap_densities() * self._steps)
+
+    def stretch_at(self, times: Array) -> Array:
+        return ((np.clip(times, *self.times[[0, -1]]) - self.times[0]) // STRETCH).astype(int)
+
+    def nearest(self, times: Array) -> Array:
+        return np.searchsorted(0.5 * (self.times[1:] + self.times[:-1]), times)
+
+    def gravity(self, state: State) -> tuple[Array, Array]:
+        """Return it in the world frame, and its Jacobian by the world's tilt."""
+        R_world_level = np.array(so3.matrix(self.quat_world_level))
+        down = so3.GRAVITY * np.array(so3.rotate(so3.exp((*state["tilt"][0], 0.0)), so3.DOWN))
+        return R_world_level @ down, -R_world_level @ batch.hat(down)[:, :2]
+
+    def raw_sums(self, start: Array, end: Array) -> Array:
+        """Return the integrals of the rate and the force as they were measured."""
+        return self._change(self._sums, start, end)
+
+    def gap_variances(self, start: Array, end: Array) -> Array:
+        """Return what lost samples add to the variances of those two, on each axis."""
+        return self._change(self._lost, start, end)
+
+    def gyro_attitudes(self, state: State, times: Array) -> Array:
+        return self._integrals_at(state, times)[0]
+
+    def increments(self, state: State, start: Array, end: Array) -> Increments:
+        (first, once, twice), (second, once_later, twice_later) = (
+            self._integrals_at(state, times) for times in (start, end)
+        )
+        back, spans = batch.inverse(first), (end - start)[:, None]
+        return Increments(
+            batch.multiply(back, second),
+            batch.rotate(back, once_later - once),
+            batch.rotate(back, twice_later - twice - once * spans),
+        )
+
+    def at(self, state: State, nodes: Array, times: Array) -> Poses:
+        quats, positions = state["node.attitude"][nodes], state["node.position"][nodes]
+        zeros = np.zeros_like(positions)
+        if self.imu is None:
+            return Poses(nodes, quats, positions, zeros, zeros, zeros[:, 0], zeros)
+        start, gravity = self.times[nodes], self.gravity(state)[0]
+        turn, pushed, travels = self.increments(state, start, times)
+        spans, velocities = (times - start)[:, None], state["node.velocity"][nodes]
+        travels, later = batch.rotate(quats, travels), batch.multiply(quats, turn)
+        rates = self.raw_sums(times - 0.5 * RATE_SPAN, times + 0.5 * RATE_SPAN)[:, :3] / RATE_SPAN
+        rates = rates @ state["imu.gyro_matrix"].reshape(3, 3).T
+        return Poses(
+            nodes,
+            later,
+            positions + (velocities + 0.5 * gravity * spans) * spans + travels,
+            velocities + gravity * spans + batch.rotate(quats, pushed),
+            batch.rotate(later, rates - state["stretch.gyro_bias"][self.stretches[nodes]]),
+            spans[:, 0],
+            travels,
+        )
+
+    def _change(self, running: Array, start: Array, end: Array) -> Array:
+        assert self.imu is not None
+        at_end, at_start = (
+            batch.interpolate_vectors(self.imu[:, 0], running, times) for times in (end, start)
+        )
+        return at_end - at_start
+
+    def _integrals_at(self, state: State, times: Array) -> tuple[Array, Array, Array]:
+        """Return the attitude by the gyro alone, and the force in that frame integrated twice."""
+        assert self.imu is not None
+        key = [state[name] for name in _IMU_ERRORS]
+        if not (self._key and all(new is old for new, old in zip(key, self._key))):
+            self._key, self._integrals = key, self._integrate(*key)
+        stamps = self.imu[:, 0]
+        steps = np.clip(np.searchsorted(stamps, times) - 1, 0, len(stamps) - 2)
+        rates, forces, quats, once, twice = (column[steps] for column in self._integrals)
+        dt = (times - stamps[steps])[:, None]
+        return (
+            batch.multiply(quats, batch.exp(rates * dt)),
+            once + forces * dt,
+            twice + (once + 0.5 * forces * dt) * dt,
+        )
+
+    def _integrate(
+        self, gyro_bias: Array, force_bias: Array, gyro_matrix: Array, force_scale: Array
+    ) -> tuple[Array, ...]:
+        steps, stretches = self._steps, self._sample_stretches
+        rates = self._means[:, :3] @ gyro_matrix.reshape(3, 3).T - gyro_bias[stretches]
+        quats = batch.accumulate(np.vstack([so3.IDENTITY, batch.exp(rates * steps)]))
+        forces = self._means[:, 3:] * (1.0 + force_scale) - force_bias[stretches]
+        forces = batch.rotate(batch.unit(quats[1:] + quats[:-1]), forces)
+        once = _running(forces * steps)
+        return rates, forces, quats, once, _running((once[:-1] + 0.5 * forces * steps) * steps)
+
+    def _gap_densities(self) -> Array:
+        """In a gap the rate and the force are random walks, as lively as they are elsewhere."""
+        assert self.imu is not None
+        grid = np.arange(self.imu[0, 0], self.imu[-1, 0] + 3.0 * RATE_SPAN, RATE_SPAN)
+        means = self.raw_sums(grid[:-1], grid[1:]) / RATE_SPAN
+        walks = (np.diff(means, axis=0) ** 2).reshape(-1, 2, 3).mean(axis=(0, 2)) / RATE_SPAN
+        is_gap = self._steps > max(GAP, 1.5 * np.median(self._steps))
+        return is_gap * np.maximum(walks, (MIN_RATE_WALK, MIN_FORCE_WALK)) * self._steps**2 / 4.0
+
+
+def _running(pieces: Array) -> Array:
+    return np.vstack([np.zeros(pieces.shape[1]), np.cumsum(pieces, axis=0)])

@@ -1,0 +1,126 @@
+"""What a fit is asked, its unknowns, and what is known of each beforehand."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..fusion import tuning
+from ..geometry import so3
+from ..geometry.batch import Array
+from ..storage.marker_map import Marker
+from ..vision.camera import Camera
+from .least_squares import FREE, HELD, Prior, State
+from .optics import Correction
+from .path import Path
+from .recording import Recording
+from .turning import Turning
+
+UNKNOWN_ROTATION, UNKNOWN_OFFSET = 0.3, 0.1  # rad and s, from the first guess
+DOUBT = 3.0  # times the filter's sigmas, for given values that are being calibrated
+SIZE_SIGMA = 0.002  # share, of markers whose ruler was checked
+FORCE_SCALE_SIGMA = 0.005  # share
+GYRO_BIAS_SIGMA = 1.0  # rad/s
+LEFT_OF_LENS = (0.003, 0.001, 0.004, 0.004, 0.01)  # by a calibration; it would bend a whole map
+UNKNOWN_LENS = (0.5, 0.02, 0.1, 0.1)  # focal length, aspect and principal point
+COEFFICIENT_SIGMAS = {"equidistant": (0.3, 0.1, 0.03, 0.01), "plumb_bob": (0.5, 0.5, 0.003, 0.003)}
+ANY_TILT = 0.1  # rad, from the first guess
+LOOSE_PLACE = 100.0  # m or m/s from the first guess; it keeps what nothing determines finite
+
+
+@dataclass(frozen=True)
+class Task:
+    """`survey`, `calibrate` and `replay --smooth` differ in this alone."""
+
+    known: Mapping[int, Marker] = field(default_factory=dict)
+    size_of: Callable[[int], float] | None = None  # With it, other markers are surveyed.
+    use_positions: bool = True
+    rig_is_given: bool = False  # Then it is only refined, as by the filter, and nothing is doubted.
+    lens: Camera | None = None  # the first guess of one that is sought, which made the rays
+
+
+def first_state(recording: Recording, path: Path, guesses: list[Turning], rigid: bool) -> State:
+    """Return all but the markers. With no IMU the cameras are mounted only on a `rigid` rig."""
+    nodes, stretches, cameras = len(path.times), path.stretches[-1] + 1, recording.cameras
+    arms = [camera.mounting[0] if camera.mounting and rigid else so3.ZERO for camera in cameras]
+    return {
+        "node.attitude": np.tile(so3.IDENTITY, (nodes, 1)),
+        "node.position": np.zeros((nodes, 3)),
+        "node.velocity": np.zeros((nodes, 3)),
+        "stretch.gyro_bias": np.tile(guesses[0].bias, (stretches, 1)),
+        "stretch.force_bias": np.zeros((stretches, 3)),
+        "stretch.wheel_scale": np.zeros((stretches, 1)),
+        "imu.gyro_matrix": guesses[0].gyro_matrix.reshape(1, 9),
+        "imu.force_scale": np.zeros((1, 3)),
+        "tilt": np.zeros((1, 2)),
+        "camera.rotation": np.array([guess.quat_imu_camera for guess in guesses]),
+        "camera.lever_arm": np.array(arms),
+        "camera.offset": np.array([[guess.offset] for guess in guesses]),
+        "camera.readout": np.array([[camera.readout_time] for camera in cameras]),
+        "camera.lens": np.zeros((len(cameras), Correction.size)),
+        "base.alignment": np.array([so3.IDENTITY]),
+        "base.pivot": np.zeros((1, 3)),
+        "mocap.offset": np.array([[recording.mocap_offset]]),
+        "mocap.lever_arm": np.zeros((1, 3)),
+        "size": np.zeros((1, 1)),  # a share, to which each marker's own is added
+    }
+
+
+def priors(
+    recording: Recording, task: Task, state: State, guesses: list[Turning], has_imu: bool
+) -> dict[str, Prior]:
+    """The means are the first guess, which is what was given wherever that fits."""
+    settings, cameras = recording.settings, recording.cameras
+    doubt = float(settings.self_calibrate) if task.rig_is_given else DOUBT
+
+    def by_camera(is_given: list[bool], given: float, unknown: float) -> Array:
+        return np.where(is_given, doubt * given, unknown)[:, None]
+
+    timed = [guess.offset == camera.offset for guess, camera in zip(guesses, cameras)]
+    rotations = by_camera([g.is_given for g in guesses], tuning.MOUNTING_SIGMA, UNKNOWN_ROTATION)
+    arms = by_camera(
+        [camera.is_placed for camera in cameras],
+        tuning.LEVER_ARM_SIGMA,
+        tuning.UNKNOWN_LEVER_ARM_SIGMA * bool(doubt),
+    )
+    lens = (doubt * tuning.FOCAL_SIGMA, *LEFT_OF_LENS[1:]) if task.rig_is_given else LEFT_OF_LENS
+    sigmas = {
+        "node.attitude": FREE,
+        "node.position": LOOSE_PLACE * len(state["node.position"]) ** 0.5,
+        "marker.attitude": 1.0,
+        "marker.position": LOOSE_PLACE,
+        "marker.size": HELD,
+        "size": tuning.PRINT_SCALE_SIGMA if task.size_of is None else SIZE_SIGMA,
+        "camera.lens": (*UNKNOWN_LENS, *COEFFICIENT_SIGMAS[task.lens.model]) if task.lens else lens,
+        "mocap.lever_arm": tuning.LEVER_ARM_SIGMA if task.rig_is_given else tuning.PIVOT_SIGMA,
+    }
+    if has_imu:
+        first = np.arange(len(state["stretch.gyro_bias"]))[:, None] == 0
+        sigmas |= {
+            "node.velocity": FREE,
+            "stretch.gyro_bias": np.where(first, GYRO_BIAS_SIGMA, FREE),
+            "stretch.force_bias": np.where(first, settings.acceleration_bias_sigma, FREE),
+            "stretch.wheel_scale": np.where(first, tuning.WHEEL_SCALE_SIGMA, FREE),
+            "imu.gyro_matrix": tuning.GYRO_SCALE_SIGMA,
+            "imu.force_scale": FORCE_SCALE_SIGMA,
+            "tilt": settings.map_tilt_sigma if task.rig_is_given else ANY_TILT,
+            "camera.rotation": rotations,
+            "camera.lever_arm": arms,
+            "camera.offset": by_camera(timed, tuning.TIME_OFFSET_SIGMA, UNKNOWN_OFFSET),
+            "camera.readout": doubt * tuning.READOUT_SIGMA,
+            "base.alignment": tuning.BASE_SIGMA,
+            "base.pivot": tuning.PIVOT_SIGMA,
+            "mocap.offset": doubt * tuning.TIME_OFFSET_SIGMA,
+        }
+    else:  # The first camera is the body.
+        others = np.arange(len(cameras))[:, None] > 0
+        sigmas |= {"camera.rotation": others * rotations, "camera.lever_arm": others * arms}
+    rotating = ("attitude", "rotation", "alignment")
+    return {
+        name: Prior(
+            state[name],
+            sigma
+            * np.ones((len(state[name]), 3 if name.endswith(rotating) else state[name].shape[1])),
+        )
+        for name, sigma in sigmas.items()
+    }
