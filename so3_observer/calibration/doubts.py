@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..fusion.tuning import GYRO_SCALE_SIGMA, MIN_EXCITATION
 from ..geometry.batch import Array
 from .least_squares import HELD, Prior, State, sigmas
 from .marker_terms import Corners
 from .optics import Correction
+from .path import Path
 
 SIGNIFICANT = 4.0  # sigmas
 RULER = 2.0  # on the sigma of a common size: a shaken IMU is biased by a few of its sigmas
@@ -51,8 +53,22 @@ class Findings:
         return result
 
 
-def opened(priors: dict[str, Prior], has_scale: bool, doubts_lens: bool) -> dict[str, Prior]:
-    wide = {"imu.gyro_matrix": ANY_GYRO, "marker.size": ANY_OWN_SIZE}
+def gyro_sigmas(path: Path) -> Array:
+    """Return how far each element of the matrix may be off, if the rig has turned about its axis.
+
+    About the others, any matrix could pass the gyro's noise off as motion.
+    """
+    start, end = path.times[:-1], path.times[1:]
+    covariance = np.cov(path.raw_sums(start, end)[:, :3].T / (end - start)) + 1e-12 * np.eye(3)
+    has_turned = np.linalg.inv(covariance).diagonal() < MIN_EXCITATION**-2
+    return np.tile(np.where(has_turned, ANY_GYRO, GYRO_SCALE_SIGMA), 3)
+
+
+def opened(
+    priors: dict[str, Prior], path: Path, has_scale: bool, doubts_lens: bool
+) -> dict[str, Prior]:
+    wide: dict[str, Array] = {"marker.size": ANY_OWN_SIZE}
+    wide |= {"imu.gyro_matrix": gyro_sigmas(path)} if path.imu is not None else {}
     wide |= {"size": ANY_SIZE} if has_scale else {}
     result = priors | {
         name: Prior(mean, np.full_like(sigma, wide[name]))
@@ -65,13 +81,14 @@ def opened(priors: dict[str, Prior], has_scale: bool, doubts_lens: bool) -> dict
     return result
 
 
-def refuted(state: State, errors: State, corners: Corners) -> Findings:
+def refuted(state: State, errors: State, priors: dict[str, Prior], corners: Corners) -> Findings:
     """`state` and `errors` are those of a fit with the `opened` priors."""
     found = Findings()
     if "imu.gyro_matrix" in errors:
         spreads = sigmas(errors["imu.gyro_matrix"]).reshape(3, 3)
         off = _is_off(state["imu.gyro_matrix"].reshape(3, 3) - np.eye(3), spreads, GYRO_TOLERANCE)
-        determined = (spreads.max(axis=0) < GYRO_TOLERANCE) | off.any(axis=0)
+        was_free = priors["imu.gyro_matrix"].sigma[0, :3] == ANY_GYRO
+        determined = (was_free & (spreads.max(axis=0) < GYRO_TOLERANCE)) | off.any(axis=0)
         found.gyro, found.gyro_columns = bool(off.any()), np.flatnonzero(determined).tolist()
     rows = np.unique(corners.markers[corners.views.has_corners])
     if len(rows):

@@ -117,7 +117,8 @@ class _Places(_Rough):
         points = batch.rotate(state["landmark.attitude"][self.owners], poses.points)
         yield seen - points - state["landmark.position"][self.owners]
         eye = identities(len(seen), 3)
-        yield from at.slopes(0.0 * eye, eye)
+        yield Slope("node.position", self._nodes, eye)
+        yield Slope("node.velocity", self._nodes, eye * at.spans[:, None, None])
         yield Slope("landmark.position", self.owners, -eye)
 
 

@@ -5,13 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from ..fusion.tuning import MARKER_ANGLE_SIGMA, SHORT_MEMORY, WHEEL_SCALE_WALK
+from ..fusion.as_given import trust_in_given
+from ..fusion.tuning import MARKER_ANGLE_SIGMA, MOUNTING_TOLERANCE, SHORT_MEMORY, WHEEL_SCALE_WALK
 from ..geometry import batch, so3
 from ..geometry.batch import Array
 from . import chaining, doubts, layout, unknowns
-from .least_squares import FREE, HELD, Prior, Problem, State, Term
+from .least_squares import FREE, HELD, Prior, Problem, State, Term, difference
 from .marker_terms import Corners, MappedMarkers
-from .motion_terms import ExternalPositions, ImuIncrements, ModestSpeed, RandomWalk, Standstill
+from .motion_terms import (
+    ExternalPositions,
+    GyroAxes,
+    ImuIncrements,
+    ModestSpeed,
+    RandomWalk,
+    Standstill,
+)
 from .optics import Correction, Intrinsics
 from .recording import Recording
 from .rough_poses import quats_of
@@ -48,23 +56,25 @@ class Fit:
             fixes = layout.fixes(self.path, start.track, state["mocap.offset"][0, 0])
             self.positions = ExternalPositions(self.path, *fixes) if len(fixes[0]) else None
         self.priors = unknowns.priors(recording, task, state, start.guesses, self.has_imu)
-        self._terms = [self.corners, *self._motion_terms(), *self._anchor(state)]
+        self.terms = [self.corners, *self._motion_terms(), *self._anchor(state)]
         self.findings = doubts.Findings()
         if not np.array_equal(start.guesses[0].gyro_matrix, np.eye(3)):
-            self.priors["imu.gyro_matrix"].sigma[:] = doubts.ANY_GYRO
+            self.priors["imu.gyro_matrix"].sigma[:] = doubts.gyro_sigmas(self.path)
         for term in (self.corners, self.positions):
             if term:
                 term.widen(state)
         self.state = self._solve(state, self.priors)
         if task.size_of and self._unflip():
             self.state = self._solve(self.state, self.priors)
-        if not task.rig_is_given:
+        if task.rig_is_given:
+            self._keep_to_given()
+        else:
             self._doubt()
 
     @cached_property
     def errors(self) -> State:
         """Random draws of each unknown's error."""
-        return Problem(self.priors, self._terms).errors(self.state)
+        return Problem(self.priors, self.terms).errors(self.state)
 
     def up(self) -> so3.Floats:
         return batch.unit(-self.path.gravity(self.state)[0]).tolist()
@@ -82,7 +92,7 @@ class Fit:
         return matrices(at.quats, at.positions) @ mounts[views.cameras]
 
     def _solve(self, state: State, priors: dict[str, Prior]) -> State:
-        return Problem(priors, self._terms).solve(state, ITERATIONS, self._tick)
+        return Problem(priors, self.terms).solve(state, ITERATIONS, self._tick)
 
     def _motion_terms(self) -> list[Term]:
         path, settings = self.path, self.recording.settings
@@ -91,6 +101,7 @@ class Fit:
             return terms
         terms += [
             ImuIncrements(path, settings),
+            GyroAxes(self._start.guesses[0].gyro_matrix),
             RandomWalk(path, "stretch.gyro_bias", 3, settings.bias_noise),
             RandomWalk(path, "stretch.force_bias", 3, settings.acceleration_bias_noise),
             RandomWalk(path, "stretch.wheel_scale", 1, WHEEL_SCALE_WALK),
@@ -165,17 +176,29 @@ class Fit:
             self.state = self.state | {f"{owner}.attitude": quats, f"{owner}.position": positions}
         return any(moved.values())
 
+    def _keep_to_given(self) -> None:
+        """As the filter does: a mounting that the data hardly refutes defines the IMU's frame."""
+        mean, sigma = self.priors["camera.rotation"]
+        if not sigma.all():
+            return
+        draws = Problem(self.priors, self.terms).errors(self.state)["camera.rotation"]
+        for row, change in enumerate(difference(self.state["camera.rotation"], mean, sigma)):
+            covariance, first = draws[:, row].T @ draws[:, row] / len(draws), sigma[row, 0]
+            weight, variance = trust_in_given(change, covariance, first, MOUNTING_TOLERANCE)
+            sigma[row] = min((variance / weight) ** 0.5, first) if weight > 0.5 else first
+        self.state = self._solve(self.state, self.priors)
+
     def _doubt(self) -> None:
         """Fit again with the sizes, the lens and the gyro free, and keep free what is refuted."""
-        levels = [term.levels for term in self._terms]
+        levels = [term.levels for term in self.terms]
         has_scale = self.has_imu or bool(self.positions) or len(self.task.known) > 1
-        opened = doubts.opened(self.priors, has_scale, doubts_lens=not self.task.lens)
+        opened = doubts.opened(self.priors, self.path, has_scale, doubts_lens=not self.task.lens)
         state = self._solve(self.state, opened)
-        errors = Problem(opened, self._terms).errors(state)
-        self.findings = doubts.refuted(state, errors, self.corners)
+        errors = Problem(opened, self.terms).errors(state)
+        self.findings = doubts.refuted(state, errors, opened, self.corners)
         if self.findings.any():
             self.priors = self.findings.priors(self.priors, opened)
             self.state = self._solve(doubts.restored(state, self.priors), self.priors)
         else:
-            for term, own in zip(self._terms, levels):
+            for term, own in zip(self.terms, levels):
                 term.levels = own

@@ -65,7 +65,7 @@ class Corners(Term):
         )
         by_corner = by_point @ R_world_camera.swapaxes(1, 2)[:, None]
         shift, turn = -_contrasted(by_corner), _contrasted(by_corner @ batch.hat(offsets))
-        yield from poses.slopes(turn - shift @ batch.hat(arms), shift)
+        yield from self._path.slopes(state, poses, turn - shift @ batch.hat(arms), shift)
         later, grown = (
             by_corner @ flow[..., None],
             _contrasted(by_corner @ spokes[..., None]) / scales,

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..fusion.tuning import (
     CREEP_SPEED,
@@ -20,19 +21,17 @@ from ..geometry import batch, so3
 from ..geometry.batch import Array
 from ..parameters.filter_settings import FilterSettings
 from .least_squares import Slope, State, Term
-from .path import STRETCH, Path
+from .path import STRETCH, Path, force_matrix
 from .recording import Odometry
 
 QUIETEST = 0.2  # of the noise that the parameters give the IMU
+GYRO_AXES_SIGMA = 0.002  # rad between those axes and the frame of a drawing or a mocap
 SLIP_TIME = 0.5  # s that a slip lasts, at most
 STILL_RATE = 2e-4  # rad/s of a base whose wheels stand still
 
 
 class ImuIncrements(Term):
-    """From each node to the next: the turn, the change of velocity, and the rest of the travel.
-
-    The Jacobians by the IMU's errors are those of a short step.
-    """
+    """From each node to the next: the turn, the change of velocity, and the rest of the travel."""
 
     convex = True
 
@@ -40,8 +39,7 @@ class ImuIncrements(Term):
         self._path, start, end = path, path.times[:-1], path.times[1:]
         super().__init__(start, np.repeat([0, 1, 1], 3), (1.0, 1.0), QUIETEST)
         self._dt = dt = (end - start)[:, None]
-        self._sums = path.raw_sums(start, end)
-        means = self._sums / dt
+        means = path.raw_sums(start, end) / dt
         departures = means - np.median(means, axis=0)
         squares = (departures**2).reshape(-1, 2, 3).sum(axis=2)
         white = np.square((settings.gyro_noise, settings.acceleration_noise))
@@ -69,8 +67,11 @@ class ImuIncrements(Term):
             ]
         )
         # In the sensors' own units, or a smaller scale would seem to fit better, having less noise.
-        to_sensor = np.diag(np.tile(1.0 / (1.0 + state["imu.force_scale"][0]), 3))
-        to_sensor[:3, :3] = np.linalg.inv(state["imu.gyro_matrix"].reshape(3, 3))
+        matrices = [
+            state["imu.gyro_matrix"].reshape(3, 3),
+            *[force_matrix(state["imu.force_errors"])] * 2,
+        ]
+        to_sensor = np.linalg.inv(block_diag(*matrices))
         yield (misses := misses @ to_sensor.T)
         to_body, dt = batch.matrix(back), dt[..., None]
         first, zero, one = np.arange(len(dt)), np.zeros_like(to_body), np.zeros(len(dt), int)
@@ -86,18 +87,31 @@ class ImuIncrements(Term):
         yield slope("node.velocity", first, zero, -to_body, -0.5 * dt * to_body)
         yield slope("node.velocity", first + 1, zero, to_body, -0.5 * dt * to_body)
         yield slope("tilt", one, zero[..., :2], -dt * to_body @ by_tilt, zero[..., :2])
-        middle = batch.matrix(batch.exp(0.5 * batch.log(turn)))
-        tipped = batch.hat(pushed) @ middle
-        by_turn = np.concatenate([-middle, 0.5 * tipped, -dt / 12.0 * tipped], axis=1)
-        by_push = np.concatenate([zero, -middle, zero], axis=1)
-        yield slope("stretch.gyro_bias", path.stretches[:-1], -dt * by_turn)
-        yield slope("stretch.force_bias", path.stretches[:-1], -dt * by_push)
-        by_matrix = by_turn[..., None] * self._sums[:, None, None, :3]
-        by_matrix[:, :3] -= np.eye(3)[..., None] * misses[:, None, None, :3]
-        yield slope("imu.gyro_matrix", one, by_matrix.reshape(-1, 9, 9))
-        by_scale = by_push * self._sums[:, None, 3:]
-        by_scale[:, 3:] -= np.tile(np.eye(3), (2, 1)) * misses[:, 3:, None]
-        yield slope("imu.force_scale", one, by_scale)
+        by_increments = -identities(len(dt), 9)
+        by_increments[:, 6:, 3:6] = 0.5 * dt * np.eye(3)
+        yield from path.imu_slopes(state, first, path.times[1:], to_sensor @ by_increments)
+        by_units = np.eye(3)[..., None] * misses[:, None, None, :3]
+        yield slope("imu.gyro_matrix", one, -by_units.reshape(-1, 3, 9), np.zeros((len(dt), 6, 9)))
+        by_units = [
+            np.concatenate([-np.eye(3) * part[:, None], batch.hat(part)], axis=2)
+            for part in np.hsplit(misses, 3)[1:]
+        ]
+        yield slope("imu.force_errors", one, 0.0 * by_units[0], *by_units)
+
+
+class GyroAxes(Term):
+    """The IMU's frame is the gyro's own, as the nodes take it: its matrix hardly turns it."""
+
+    convex = True
+
+    def __init__(self, first_matrix: Array) -> None:
+        super().__init__(np.zeros(1), np.zeros(3, int), [GYRO_AXES_SIGMA], None)
+        halves = 0.5 * batch.hat(np.eye(3)) @ np.linalg.inv(first_matrix).T
+        self._jacobian = halves.reshape(1, 3, 9)
+
+    def evaluate(self, state: State) -> Iterator[Any]:
+        yield self._jacobian @ state["imu.gyro_matrix"][0]
+        yield Slope("imu.gyro_matrix", np.zeros(1, int), self._jacobian)
 
 
 class RandomWalk(Term):
@@ -212,7 +226,7 @@ class ExternalPositions(Term):
         arms = batch.rotate(poses.quats, state["mocap.lever_arm"][0])
         yield poses.positions + arms - self.rows[:, 1:4]
         turn, shift, one = -batch.hat(arms), identities(len(arms), 3), np.zeros(len(arms), int)
-        yield from poses.slopes(turn, shift)
+        yield from self._path.slopes(state, poses, turn, shift)
         yield Slope("mocap.offset", one, poses.later(turn, shift))
         yield Slope("mocap.lever_arm", one, batch.matrix(poses.quats))
 

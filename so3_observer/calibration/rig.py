@@ -171,8 +171,8 @@ class RigCalibration:
         summary, state = self._summary, fit.state
         if fit.positions:
             self.values |= self._offset(fit, "mocap", 0, summary)
-        scales = state["imu.force_scale"][0]
-        if (np.abs(scales) > SIGNIFICANT * sigmas(fit.errors["imu.force_scale"])[0]).any():
+        scales = state["imu.force_errors"][0, :3]
+        if (np.abs(scales) > SIGNIFICANT * sigmas(fit.errors["imu.force_errors"])[0, :3]).any():
             reads = ", ".join(f"{1.0 / (1.0 + scale):.3f}" for scale in scales)
             summary.facts["accelerometer"] = f"its x, y and z read {reads} times the true force"
         if fit.wheels:

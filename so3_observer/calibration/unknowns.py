@@ -19,7 +19,7 @@ from .turning import Turning
 UNKNOWN_ROTATION, UNKNOWN_OFFSET = 0.3, 0.1  # rad and s, from the first guess
 DOUBT = 3.0  # times the filter's sigmas, for given values that are being calibrated
 SIZE_SIGMA = 0.002  # share, of markers whose ruler was checked
-FORCE_SCALE_SIGMA = 0.005  # share
+FORCE_SIGMAS = (0.005, 0.01)  # of the accelerometer's scales, and of its axes in rad
 GYRO_BIAS_SIGMA = 1.0  # rad/s
 LEFT_OF_LENS = (0.003, 0.001, 0.004, 0.004, 0.01)  # by a calibration; it would bend a whole map
 UNKNOWN_LENS = (0.5, 0.02, 0.1, 0.1)  # focal length, aspect and principal point
@@ -51,7 +51,7 @@ def first_state(recording: Recording, path: Path, guesses: list[Turning], rigid:
         "stretch.force_bias": np.zeros((stretches, 3)),
         "stretch.wheel_scale": np.zeros((stretches, 1)),
         "imu.gyro_matrix": guesses[0].gyro_matrix.reshape(1, 9),
-        "imu.force_scale": np.zeros((1, 3)),
+        "imu.force_errors": np.zeros((1, 6)),
         "tilt": np.zeros((1, 2)),
         "camera.rotation": np.array([guess.quat_imu_camera for guess in guesses]),
         "camera.lever_arm": np.array(arms),
@@ -102,7 +102,7 @@ def priors(
             "stretch.force_bias": np.where(first, settings.acceleration_bias_sigma, FREE),
             "stretch.wheel_scale": np.where(first, tuning.WHEEL_SCALE_SIGMA, FREE),
             "imu.gyro_matrix": tuning.GYRO_SCALE_SIGMA,
-            "imu.force_scale": FORCE_SCALE_SIGMA,
+            "imu.force_errors": np.repeat(FORCE_SIGMAS, 3),
             "tilt": settings.map_tilt_sigma if task.rig_is_given else ANY_TILT,
             "camera.rotation": rotations,
             "camera.lever_arm": arms,

@@ -100,6 +100,7 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
     facts["heading observed"] = f"{timeline.heading_share:.0%} of the time"
     if pipeline.observer.health.counts["markers used"]:
         facts |= {name: status[name] for name in ("position", "sighting noise")}
+    facts |= timeline.route.facts()
     facts |= {name: text for name, text in status.items() if name.startswith(LEARNT)}
     warnings = [
         text

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..geometry import so3
 from ..geometry.batch import Array
-from .blocks import Block, BlockState
+from .blocks import BlockState
 from .propagation import Moment
 from .tuning import GIVEN_SHARE
 
@@ -20,17 +20,20 @@ def weight_of_given(size: float, tolerance: float) -> float:
     return 1.0 / (1.0 + (size / tolerance) ** 4)
 
 
-def weigh_given(block: Block, covariance: Array, prior_sigma: float, tolerance: float) -> None:
-    """Set a block's `as_given` and `given_variance`, from its correction and its covariance."""
-    change = np.array(block.as_vector())
+def trust_in_given(
+    change: Array, covariance: Array, prior_sigma: float, tolerance: float
+) -> tuple[float, float]:
+    """Return a given value's weight and its variance, from a correction and its covariance."""
     size = change.dot(change) ** 0.5 + 1e-12
     sigma = abs(change.dot(covariance).dot(change)) ** 0.5 / size
-    block.as_given = weight_of_given(max(size - 3.0 * sigma, 0.0), tolerance)
     # Beforehand the given value is as likely wrong as right. Data that has narrowed the block down
     # and found nothing lowers those odds by as much as it has narrowed it.
     variances = np.abs(covariance.diagonal())
     odds = float(np.prod(variances**0.5 / prior_sigma))
-    block.given_variance = odds * float(variances.mean()) + (GIVEN_SHARE * prior_sigma) ** 2
+    return (
+        weight_of_given(max(size - 3.0 * sigma, 0.0), tolerance),
+        odds * float(variances.mean()) + (GIVEN_SHARE * prior_sigma) ** 2,
+    )
 
 
 def keep_to_given(state: BlockState, moment: Moment, covariance: Array) -> None:

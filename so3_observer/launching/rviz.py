@@ -1,5 +1,6 @@
 """Fits config/observer.rviz to a scene."""
 
+from math import ceil
 from pathlib import Path
 
 import yaml
@@ -11,6 +12,8 @@ from ..parameters.stage_settings import ReferenceSettings
 from ..storage.marker_map import read_marker_map
 
 DISTANCE = 3.1  # radii of the scene, from which rviz's 45 degrees take in all and the status
+CELLS, MAX_CELLS = (0.5, 1.0, 5.0, 10.0, 100.0), 20  # m; and how many may lie along the radius
+MARGIN = 2.0  # m of grid beyond the markers, for the route
 ABOVE_A_FLOOR = 0.4  # of its radius: where the camera will be, if all markers lie at one height
 
 
@@ -29,7 +32,12 @@ def rviz_config(
         x, y, z = view.centre
         z = max(z + 0.15 * view.radius, min(p[2] for p in points) + ABOVE_A_FLOOR * view.radius)
         grid = next(item for item in manager["Displays"] if item["Name"] == "Grid")
-        grid["Offset"] = {"X": round(x), "Y": round(y), "Z": 0}
+        cell = next((size for size in CELLS if view.radius < MAX_CELLS * size), CELLS[-1])
+        grid |= {
+            "Cell Size": cell,
+            "Plane Cell Count": min(2 * ceil((view.radius + MARGIN) / cell), 4 * MAX_CELLS),
+            "Offset": {"X": round(x), "Y": round(y), "Z": 0},
+        }
         manager["Views"]["Current"] |= {
             "Distance": round(DISTANCE * view.radius, 2),
             "Focal Point": {"X": round(x, 2), "Y": round(y, 2), "Z": round(z, 2)},

@@ -15,8 +15,9 @@ from ..stages.pipeline import Pipeline
 from ..storage.marker_map import Marker
 from ..summary import Summary, printable
 from . import plots
+from .run_summary import LEARNT
 from .timeline import Timeline
-from .trace import POSITION, Trace
+from .trace import POSITION, POSITION_SIGMAS, Trace
 
 ANSWERS = {True: "You can trust this run", False: "Do not trust this run as it is"}
 MAX_DRAWN = 400  # markers
@@ -44,6 +45,7 @@ def write_report(
     trace: Trace,
     timeline: Timeline | None = None,
     pipeline: Pipeline | None = None,
+    smoothed: Trace | None = None,
 ) -> None:
     title, verdict = _text(summary.title), summary.verdict.rstrip(".")
     parts = [
@@ -56,16 +58,22 @@ def write_report(
     ]
     if others := [text for text in summary.warnings if not text.startswith(verdict)]:
         parts += ["<h2>Also noted</h2><ul>", *(f"<li>{_text(text)}" for text in others), "</ul>"]
-    rows = (f"<tr><th>{_text(name)}<td>{_text(text)}" for name, text in summary.facts.items())
-    parts += ["<h2>Figures</h2><table>", *rows, "</table>"]
-    route, markers = trace.points[:, POSITION], _markers(pipeline) if pipeline else {}
-    if markers or not np.isnan(route).all():
+    learnt = {name: text for name, text in summary.facts.items() if name.startswith(LEARNT)}
+    parts += _table("Figures", {k: text for k, text in summary.facts.items() if k not in learnt})
+    if learnt:
+        parts += _table("What was calibrated", learnt)
+        parts.append("<p><small>A camera's values are differences from the given ones.</small>")
+    markers, route = _markers(pipeline) if pipeline else {}, timeline.route if timeline else None
+    if markers or not np.isnan(trace.points[:, POSITION]).all():
         suspects = tuple(pipeline.observer.images.suspects()) if pipeline else ()
-        parts += _picture("The path among the markers", plots.map_figure(markers, route, suspects))
-    scored = trace.last_error is not None
-    parts += _picture(
-        "The error in its three-sigma band" if scored else "Three sigma", plots.band_figure(trace)
-    )
+        figure = plots.route_figure(markers, suspects, trace, smoothed, route)
+        parts += _picture("The path among the markers, from above", figure)
+    scored, blind = trace.last_error is not None, route.stretches() if route and markers else []
+    caption = "The {}'s error in its three-sigma band" if scored else "Three sigma of the {}"
+    parts += _picture(caption.format("attitude"), plots.band_figure(trace, smoothed, blind))
+    estimated = not pipeline or pipeline.observer.filter.estimates_position
+    if estimated and not np.isnan(trace.points[:, POSITION_SIGMAS]).all():
+        parts += _picture(caption.format("position"), plots.position_figure(trace, smoothed, blind))
     if not scored:
         parts.append("<p>There is no truth to compare with: give --truth, or set truth_frame.")
     if timeline:
@@ -79,6 +87,11 @@ def write_report(
         parts.append(f"<h2>Theorem 1</h2><p>{_text(str(pipeline.observer_status.verdict()))}.")
     parts.append(f"<p><small>{REACH}</small></details>")
     path.write_text("\n".join(parts) + "\n</html>\n", encoding="utf-8")
+
+
+def _table(heading: str, facts: dict[str, str]) -> list[str]:
+    rows = (f"<tr><th>{_text(name)}<td>{_text(text)}" for name, text in facts.items())
+    return [f"<h2>{heading}</h2><table>", *rows, "</table>"]
 
 
 def _markers(pipeline: Pipeline) -> dict[int, Marker]:

@@ -1,10 +1,11 @@
 """The figures of a run, of a map, and of the paper."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.patches import Ellipse, Patch
 
 from ..fusion.lock.lock import Status
 from ..fusion.lock.marker_records import MarkerRecord
@@ -12,14 +13,29 @@ from ..geometry import batch
 from ..geometry.batch import Array
 from ..storage.marker_map import Marker
 from ..summary import printable
+from .route import Route
 from .timeline import Timeline
-from .trace import BIAS, QUAT, SIGMAS, TIME, Trace, error_angles, error_vectors
+from .trace import (
+    BIAS,
+    POSITION,
+    POSITION_SIGMAS,
+    QUAT,
+    SIGMAS,
+    TIME,
+    TRUE_POSITION,
+    Trace,
+    error_angles,
+    error_vectors,
+)
 from .trace import TRUTH as TRUE_QUAT
 
 COLOURS = ("#d55e00", "#009e73", "#0072b2")  # x, y, z; distinct with any colour vision
 ESTIMATE = {"color": "#0072b2", "linewidth": 1.2}
 TRUTH = {"color": "#222222", "linewidth": 1.0, "linestyle": (0, (4, 3))}
-MAX_LABELS = 100
+SMOOTHED = {"color": "#009e73", "linewidth": 1.0}
+BAND, NO_MARKERS, ADVICE = "#bcd7ec", "#e69f00", "#cc33aa"
+MAX_LABELS, ELLIPSES = 100, 150
+LOGARITHMIC = 10.0  # times a band's usual width
 STATE_COLOURS = {
     Status.LOCKED.value: "#0072b2",
     Status.SETTLING.value: "#56b4e9",
@@ -33,6 +49,8 @@ STATE_COLOURS = {
     "idle": "#b8c4bf",
     "absent": "#eeeeee",
 }
+
+Spans = Sequence[tuple[float, float]]
 
 
 def example_figure(rows: Array, title: str) -> Figure:
@@ -53,52 +71,118 @@ def map_figure(
     figure = _figure(9.0, 4.2)
     for axes, upward in zip(figure.subplots(1, 2), (1, 2)):
         axes.plot(route[:, 0], route[:, upward], color=ESTIMATE["color"], linewidth=0.8)
-        for id_, marker in markers.items():
-            colour, points = (
-                COLOURS[0] if id_ in suspects else "#222222",
-                np.array(marker.corners()),
-            )
-            x, y = marker.position[0], marker.position[upward]
-            if len(points):
-                axes.fill(
-                    points[:, 0],
-                    points[:, upward],
-                    facecolor="#dddddd",
-                    edgecolor=colour,
-                    linewidth=0.9,
-                )
-            else:
-                axes.plot(x, y, "s", color=colour, markersize=4)
-            if len(markers) <= MAX_LABELS and (upward == 1 or len(markers) <= MAX_LABELS // 4):
-                axes.annotate(
-                    str(id_), (x, y), (3, 3), textcoords="offset points", size=7, color=colour
-                )
+        _draw_markers(axes, markers, suspects, upward)
         axes.set(
             xlabel="x, m",
             ylabel=f"{'xyz'[upward]}, m",
             title=("from above", "from the side")[upward - 1],
         )
-        axes.set_aspect("equal", "datalim")
-        axes.grid(alpha=0.3)
     return figure
 
 
-def band_figure(trace: Trace) -> Figure:
-    """Draw three sigma about each of the world's axes, and in it the error if there is a truth."""
-    points, figure = trace.points, _figure(9.0, 4.4)
-    errors = np.degrees(error_vectors(points[:, QUAT], points[:, TRUE_QUAT]))
-    bands, later = 3.0 * np.degrees(points[:, SIGMAS]), slice(len(points) // 10, None)
-    for axis, axes in enumerate(figure.subplots(3, 1, sharex=True)):
-        band, error = bands[:, axis], errors[:, axis]
-        axes.fill_between(
-            points[:, TIME], -band, band, color="#cfe2f0", linewidth=0, label="three sigma"
+def route_figure(
+    markers: Mapping[int, Marker],
+    suspects: tuple[int, ...],
+    trace: Trace,
+    smoothed: Trace | None,
+    route: Route | None,
+) -> Figure:
+    """Draw the path from above, with its uncertainty, and the place for another marker."""
+    points, figure = trace.points, _figure(9.0, 6.2)
+    axes, places = figure.subplots(), points[:, POSITION]
+    blind = np.zeros(len(points), bool)
+    for start, end in route.stretches() if route else ():
+        blind |= (points[:, TIME] >= start) & (points[:, TIME] <= end)
+    known = np.flatnonzero(np.isfinite(points[:, POSITION_SIGMAS][:, 0]))
+    for count, row in enumerate(known[:: len(known) // ELLIPSES + 1]):
+        width, height, _ = 6.0 * points[row, POSITION_SIGMAS]
+        label = None if count else "three sigma"
+        axes.add_patch(Ellipse(places[row, :2], width, height, color=BAND, label=label))
+    axes.plot(*places.T[:2], **ESTIMATE, label="estimate")
+    if (blind & np.isfinite(places[:, 0])).any():
+        unseen = np.where(blind[:, None], places, np.nan)
+        axes.plot(*unseen.T[:2], color=NO_MARKERS, linewidth=1.6, label="without markers")
+    if smoothed:
+        axes.plot(*smoothed.points[:, POSITION].T[:2], **SMOOTHED, label="smoothed")
+    if not np.isnan(points[:, TRUE_POSITION]).all():
+        axes.plot(*points[:, TRUE_POSITION].T[:2], **TRUTH, label="truth")
+    if advice := route and route.next_marker():
+        arrow = (3, 0, np.degrees(advice.heading) - 90.0)
+        style = {"color": ADVICE, "markersize": 11, "linestyle": ""}
+        axes.plot(*advice.position[:2], marker=arrow, **style, label="next marker in view")
+        ahead = 36.0 * np.cos(advice.heading), 36.0 * np.sin(advice.heading)
+        pointer = {"arrowstyle": "<-", "color": ADVICE, "linewidth": 1.5}
+        axes.annotate(
+            "", advice.position[:2], ahead, textcoords="offset points", arrowprops=pointer
         )
+    _draw_markers(axes, markers, suspects, 1)
+    _label(axes, "y, m", legend=True)
+    axes.set_xlabel("x, m")
+    return figure
+
+
+def _draw_markers(
+    axes: Any, markers: Mapping[int, Marker], suspects: tuple[int, ...], upward: int
+) -> None:
+    """Draw them on x and the axis `upward`. In a building, only the dot is large enough to see."""
+    for id_, marker in markers.items():
+        colour = COLOURS[0] if id_ in suspects else "#222222"
+        x, y = marker.position[0], marker.position[upward]
+        if len(points := np.array(marker.corners())):
+            axes.fill(*points.T[[0, upward]], facecolor="#dddddd", edgecolor=colour, linewidth=0.9)
+        axes.plot(x, y, "s", color=colour, markersize=3)
+        if len(markers) <= (MAX_LABELS if upward == 1 else MAX_LABELS // 4):
+            axes.annotate(
+                str(id_), (x, y), (3, 3), textcoords="offset points", size=8, color=colour
+            )
+    axes.set_aspect("equal", "datalim")
+    axes.grid(alpha=0.3)
+
+
+def band_figure(trace: Trace, smoothed: Trace | None = None, blind: Spans = ()) -> Figure:
+    """Draw three sigma about each of the world's axes, and in it the error if there is a truth."""
+
+    def curves(points: Array) -> tuple[Array, Array, Array]:
+        errors = error_vectors(points[:, QUAT], points[:, TRUE_QUAT])
+        return points[:, TIME], np.degrees(points[:, SIGMAS]), np.degrees(errors)
+
+    labels = ("about x, deg", "about y, deg", "heading, deg")
+    return _bands(curves(trace.points), smoothed and curves(smoothed.points), blind, labels)
+
+
+def position_figure(trace: Trace, smoothed: Trace | None = None, blind: Spans = ()) -> Figure:
+    def curves(points: Array) -> tuple[Array, Array, Array]:
+        errors = points[:, POSITION] - points[:, TRUE_POSITION]
+        return points[:, TIME], points[:, POSITION_SIGMAS], errors
+
+    labels = ("x, m", "y, m", "z, m")
+    return _bands(curves(trace.points), smoothed and curves(smoothed.points), blind, labels)
+
+
+def _bands(live: Array, smoothed: Array, blind: Spans, labels: tuple[str, ...]) -> Figure:
+    """Each curve is times, sigmas and errors. A band that grows far gets a logarithmic scale."""
+    figure, (times, sigmas, errors) = _figure(9.0, 4.8), live
+    for axis, axes in enumerate(figure.subplots(3, 1, sharex=True)):
+        band, error = 3.0 * sigmas[:, axis], errors[:, axis]
+        for count, (start, end) in enumerate(blind):
+            label = None if count else "no markers"
+            axes.axvspan(start, end, color=NO_MARKERS, alpha=0.15, linewidth=0, label=label)
+        axes.fill_between(times, -band, band, color=BAND, linewidth=0, label="three sigma")
         if not np.isnan(error).all():
-            axes.plot(points[:, TIME], error, color=COLOURS[0], linewidth=0.8, label="error")
-        reach = np.percentile(np.fmax(band, np.abs(error))[later], 97)
-        limit = min(1.4 * reach + 1e-3, 185.0)
-        axes.set_ylim(-limit, limit)
-        _label(axes, f"about {'xyz'[axis]}, deg", legend=axis == 0)
+            axes.plot(times, error, color=COLOURS[0], linewidth=0.8, label="error")
+        if smoothed and not np.isnan(smoothed[2]).all():
+            axes.plot(smoothed[0], smoothed[2][:, axis], **SMOOTHED, label="smoothed error")
+        elif smoothed:
+            edges = np.outer(smoothed[1][:, axis], (-3.0, 3.0))
+            axes.plot(smoothed[0], edges, **SMOOTHED)[0].set_label("smoothed")
+        reach = np.fmax(band, np.abs(error))
+        reach = reach[np.isfinite(reach)]
+        usual, widest = np.percentile(reach[len(reach) // 10 :], (10, 97)) + 1e-4
+        if widest > LOGARITHMIC * usual:
+            axes.set_yscale("symlog", linthresh=10.0 ** np.round(np.log10(usual)))
+            axes.yaxis.set_major_formatter("{x:g}")
+        axes.set_ylim(-1.4 * widest, 1.4 * widest)
+        _label(axes, labels[axis], legend=axis == 0)
         axes.set_xlabel("time, s" if axis == 2 else "")
     return figure
 
@@ -203,7 +287,12 @@ def _label(axes: Array, label: str, legend: bool = False) -> None:
     axes.grid(alpha=0.3)
     if legend:
         axes.legend(
-            loc="lower right", bbox_to_anchor=(1.0, 1.0), ncol=4, frameon=False, borderaxespad=0
+            loc="lower right",
+            bbox_to_anchor=(1.0, 1.0),
+            ncol=6,
+            frameon=False,
+            borderaxespad=0,
+            fontsize=9,
         )
 
 

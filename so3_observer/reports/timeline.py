@@ -10,6 +10,7 @@ import numpy as np
 from ..fusion.measurement import USED
 from ..messages.records import SECOND, Estimate
 from ..stages.observer_stage import ObserverStage
+from .route import Route
 
 STEP = SECOND // 4
 MAX_CHANGES = 4000  # in one row; beyond it, the shortest spans are merged into their neighbours
@@ -44,6 +45,7 @@ class Timeline:
     def __init__(self, observer: ObserverStage) -> None:
         self._observer = observer
         self.rows: dict[str, list[tuple[float, str]]] = {}
+        self.route = Route(observer)
         self.time = 0.0
         self._counts: dict[str, tuple[int, int]] = {}
         self._looks = self._observed = 0
@@ -88,6 +90,7 @@ class Timeline:
                 last_ns = estimate.stamp_ns
                 self._look()
                 self._count(estimate)
+                self.route.add(self.time, estimate)
             yield estimate
 
     def _look(self) -> None:

@@ -23,6 +23,7 @@ TIME, QUAT, BIAS, SIGMAS, POSITION, TRUTH = (
     slice(11, 14),
     slice(14, 18),
 )
+POSITION_SIGMAS, TRUE_POSITION = slice(18, 21), slice(21, 24)
 NOWHERE = (np.nan,) * 3
 
 Truth = Callable[[Array], Array]
@@ -30,14 +31,14 @@ Truth = Callable[[Array], Array]
 
 
 class Trace:
-    """`points` has the columns TIME to TRUTH."""
+    """`points` has the columns TIME to TRUE_POSITION."""
 
     def __init__(self, truth: Truth, true_bias: Floats | None = None, plot: bool = True) -> None:
         self.count = 0
         self.duration = 0.0
         self.last: Estimate | None = None
         self.last_error: float | None = None  # rad
-        self.points = np.empty((0, TRUTH.stop))
+        self.points = np.empty((0, TRUE_POSITION.stop))
         self._truth = truth
         self._true_bias = true_bias
         self._waiting: list[Estimate] = []
@@ -89,8 +90,10 @@ class Trace:
         times = self.duration + np.cumsum(steps)
         truths = self._truth(stamps)
         known = ~np.isnan(truths[:, 0])
+        true_positions = getattr(self._truth, "positions", None)
+        places = true_positions(stamps) if true_positions else np.full((len(chunk), 3), np.nan)
         if known.any():
-            self._score(chunk, times, steps, truths, known)
+            self._score(chunk, times, steps, truths, places)
         first = -self.count % self._stride
         rows = [
             (
@@ -100,36 +103,34 @@ class Trace:
                 *np.abs(item.covariance[::4]) ** 0.5,
                 *(item.position or NOWHERE),
                 *truth,
+                *np.abs(item.position_variances or NOWHERE) ** 0.5,
+                *place,
             )
-            for time, item, truth in zip(
+            for time, item, truth, place in zip(
                 times[first :: self._stride].tolist(),
                 chunk[first :: self._stride],
                 truths[first :: self._stride].tolist(),
+                places[first :: self._stride].tolist(),
             )
         ]
-        self.points = np.concatenate([self.points, np.reshape(rows, (-1, TRUTH.stop))])
+        self.points = np.concatenate([self.points, np.reshape(rows, (-1, TRUE_POSITION.stop))])
         while len(self.points) > MAX_POINTS:
             self.points, self._stride = self.points[::2], 2 * self._stride
         self.count += count
         self.last, self._previous_ns, self.duration = chunk[-1], stamps[-1], float(times[-1])
 
     def _score(
-        self, chunk: list[Estimate], times: Array, steps: Array, truths: Array, known: Array
+        self, chunk: list[Estimate], times: Array, steps: Array, truths: Array, places: Array
     ) -> None:
+        known = ~np.isnan(truths[:, 0])
         vectors = error_vectors(np.array([item.quat_xyzw for item in chunk]), truths)
         errors, scored = np.linalg.norm(vectors, axis=1), known & (times >= SETTLE)
         sigmas = np.abs([item.covariance[::4] for item in chunk]) ** 0.5
         self._beyond += int((np.abs(vectors) > 3.0 * sigmas + MARGIN)[scored].any(axis=1).sum())
-        if true_positions := getattr(self._truth, "positions", None):
-            found = np.array([item.position or NOWHERE for item in chunk])
-            misses = np.linalg.norm(
-                found - true_positions(np.array([item.stamp_ns for item in chunk])), axis=1
-            )
-            np.add.at(
-                self._position_histogram,
-                np.searchsorted(EDGES, misses[scored & (misses >= 0.0)]),
-                1,
-            )
+        misses = np.linalg.norm([item.position or NOWHERE for item in chunk] - places, axis=1)
+        np.add.at(
+            self._position_histogram, np.searchsorted(EDGES, misses[scored & (misses >= 0)]), 1
+        )
         self.last_error = float(errors[known][-1])
         np.add.at(self._histogram, np.searchsorted(EDGES, errors[scored]), 1)
         usable = known[1:] & known[:-1] & (steps[1:] > 0.0) & (steps[1:] < 0.1)

@@ -8,6 +8,17 @@ from ..sensors.catalogue import SENSORS
 from .observer_stage import ObserverStage
 
 
+def support_of(stage: ObserverStage) -> str:
+    """Return what holds the pose just now."""
+    filter_ = stage.filter
+    if filter_.heading_observed:
+        return "markers"
+    for source, words in (("position", "external positions"), ("odometry", "wheels")):
+        if (record := filter_.sources.get(source)) and record.condition(filter_.time) == "used":
+            return words
+    return "the IMU alone"
+
+
 class ObserverStatus:
     def __init__(self, stage: ObserverStage) -> None:
         self._stage = stage

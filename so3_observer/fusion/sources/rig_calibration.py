@@ -4,7 +4,7 @@ import numpy as np
 
 from ...geometry import so3
 from ...geometry.batch import Array
-from ..as_given import weigh_given
+from ..as_given import trust_in_given
 from ..blocks import Block, RotationBlock
 from ..state import State
 from ..tuning import (
@@ -110,7 +110,10 @@ class CameraCalibration:
         for block in (self.rotation, self.print_scale):
             block.movable = None if trusted else np.zeros((block.size, block.size))
         for block, tolerance in self._tolerances.items():
-            weigh_given(block, self._state.marginal(block), self.first_sigma(block), tolerance)
+            change, covariance = np.array(block.as_vector()), self._state.marginal(block)
+            block.as_given, block.given_variance = trust_in_given(
+                change, covariance, self.first_sigma(block), tolerance
+            )
 
     def first_sigma(self, block: Block) -> float:
         return next(variances[0] for own, _, variances in self._first if own is block) ** 0.5
