@@ -1,4 +1,4 @@
-"""Calibration from a wrong mounting and late stamps, and the survey's accuracy and growth."""
+"""The batch fit: surveys, their growth, calibration from a wrong start, and smoothing."""
 
 import argparse
 import tempfile
@@ -14,12 +14,12 @@ from so3_observer.bags.writer import write_bag
 from so3_observer.commands.calibrate import calibrate
 from so3_observer.commands.replay import ReplayOptions, replay
 from so3_observer.geometry import so3
-from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF
+from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF, TF_STATIC
 from so3_observer.storage.marker_map import read_marker_map
 
 LATE_NS = 30_000_000
 WITH_A_MOCAP = ("tumvi-room1", "tumvi-room4", "euroc-V1_02_medium", "euroc-V2_02_medium")
-SURVEYS = {"umd-mapping": ("umd", 0.193), "euroc-april-a": ("euroc-april-a", 0.088)}
+SURVEYS = {"umd-mapping": "umd", "euroc-april-a": "euroc-april-a"}
 
 
 def recover(bags: Path, name: str, folder: Path) -> None:
@@ -52,8 +52,9 @@ def recover(bags: Path, name: str, folder: Path) -> None:
     )
 
 
-def smoothing(sparse: Path, folder: Path) -> None:
+def smoothing(data: Path, folder: Path) -> None:
     """Print the smoothed path's scores, and their shares of the live estimate's."""
+    sparse = data / "sparse"
     for group, names in recordings.SPARSE.items():
         pairs = []
         for name in names:
@@ -74,34 +75,59 @@ def smoothing(sparse: Path, folder: Path) -> None:
         )
 
 
-def survey(bag: Path, size: float, true_map: Path, out: Path) -> None:
-    seconds, memory = measure(
-        *COMMAND, "survey", bag, "--size", size, "--out", out, "-p", "position_source:=markers"
-    )
-    found = read_marker_map(out)
-    rotation, _, rms = alignment(found, read_marker_map(true_map))
+def survey(bag: Path, true_map: Path, out: Path, *options: object) -> None:
+    true = read_marker_map(true_map)
+    sizes = (f"{id_}={marker.size}" for id_, marker in true.items())
+    words = ("--size", next(iter(true.values())).size, *sizes, "-p", "position_source:=markers")
+    seconds, memory = measure(*COMMAND, "survey", bag, *words, "--out", out, *options)
+    found = {id_: marker for id_, marker in read_marker_map(out).items() if id_ in true}
+    rotation, _, rms = alignment(found, true)
     tilt = np.degrees(np.arccos(min(rotation[2, 2], 1.0)))
+    sigma = np.sqrt(np.mean([3.0 * marker.sigma**2 for marker in found.values()]))
     print(
-        f"{bag.name}: {len(found)} markers, {1e3 * rms:.2f} mm RMS, {tilt:.2f} deg from level, "
-        f"{seconds:.0f} s, {memory:.0f} MiB"
+        f"{bag.name}: {len(found)} of {len(true)} markers, {1e3 * rms:.2f} mm RMS (stated "
+        f"{1e3 * sigma:.1f}), {tilt:.2f} deg from level, {seconds:.0f} s, {memory:.0f} MiB",
+        flush=True,
     )
+
+
+def surveys(data: Path, folder: Path) -> None:
+    out, sparse = folder / "map.yaml", data / "sparse"
+    for name, scene in SURVEYS.items():
+        survey(data / "bags" / name, data / f"bags/{scene}.all-markers.yaml", out)
+    for name in recordings.WHEELED:
+        survey(sparse / name, sparse / f"{name}.map.yaml", out, "-p", "odometry_topic:=/odom")
+    for name in recordings.SPARSE["webcam"]:
+        events = events_of(sparse, name)
+        write_bag(folder / name, (event for event in events if event.topic != TF_STATIC))
+        survey(folder / name, sparse / f"{name}.map.yaml", out, "--calibrate", folder / "rig.yaml")
+    survey(data / "field/tagslam-building", data / "field/tagslam-building.map.yaml", out)
+
+
+def growth(_: Path, folder: Path) -> None:
+    """Two laps of a simulated building, with a marker every 1.5 m."""
+    for markers in (50, 100, 200):
+        bag = folder / f"building-{markers}"
+        scene = f"markers:={markers} block:={markers / 22} duration:={6 * markers}"
+        scene += " robot:=differential render:=false imu_rate:=100 camera_rate:=15"
+        measure(*COMMAND, "simulate", "--out", bag, *(f"-s{word}" for word in scene.split()))
+        survey(bag, bag / "true_map.yaml", folder / "map.yaml", "-p", "odometry_topic:=/odom")
+
+
+def rigs(data: Path, folder: Path) -> None:
+    for name in (*WITH_A_MOCAP, "euroc-april-a"):
+        recover(data / "bags", name, folder)
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (surveys, growth, rigs, smoothing)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with bags/")
-    bags = parser.parse_args().data / "bags"
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for bag, (scene, size) in SURVEYS.items():
-            survey(bags / bag, size, bags / f"{scene}.all-markers.yaml", folder / "map.yaml")
-        for seconds in (40, 400):
-            room = folder / f"room{seconds}"
-            scene = f"room:=true markers:=24 mocap:=false render:=false duration:={seconds}"
-            measure(*COMMAND, "simulate", "--out", room, *(f"-s{word}" for word in scene.split()))
-            survey(room, 0.25, room / "true_map.yaml", folder / "map.yaml")
-        for bag in (*WITH_A_MOCAP, "euroc-april-a"):
-            recover(bags, bag, folder)
+    parser.add_argument("data", type=Path, help="the folder with bags/, sparse/ and field/")
+    parser.add_argument("--only", choices=parts)
+    arguments = parser.parse_args()
+    for name in [arguments.only] if arguments.only else parts:
+        with tempfile.TemporaryDirectory() as folder:
+            parts[name](arguments.data, Path(folder))
 
 
 if __name__ == "__main__":

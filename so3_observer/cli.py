@@ -14,7 +14,7 @@ COMMANDS = {
     "markers": "Write printable markers or a board at true size, with a marker map.",
     "detect": "Show the markers in one picture, with their lines of sight.",
     "check": "Say whether a recording will work, and what to change.",
-    "survey": "Measure the markers' poses from a walk among them, and write a marker map.",
+    "survey": "Measure the markers' poses from a walk or a drive, and write a marker map.",
     "calibrate": "Find the camera's mounting and the time offsets from a minute of waving the rig.",
     "convert-map": "Turn another tool's marker map into ours, and draw it.",
     "replay": "Run the four stages over a bag, and write the estimate and a report.",

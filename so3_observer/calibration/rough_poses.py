@@ -1,7 +1,7 @@
 """What each picture alone says of the camera's pose against a landmark: a marker, or the map."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -64,7 +64,7 @@ def of_map(views: Views, known: Mapping[int, Marker]) -> RoughPoses:
     centres, rows = views.centres(), []
     corners = {id_: marker.corners() for id_, marker in known.items()}
     for own in groups(views.pictures):
-        pairs = []
+        pairs: list[Any] = []
         for row, id_ in zip(own, views.ids[own].tolist()):
             whole = zip(corners[id_], views.rays[row]) if views.has_corners[row] else None
             pairs += whole or [(known[id_].position + views.shifts[row], centres[row])]

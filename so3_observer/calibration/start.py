@@ -106,13 +106,14 @@ class Start:
     def _guesses(self, poses: RoughPoses) -> list[Turning] | None:
         recording, guesses = self._recording, []
         for number, camera in enumerate(recording.cameras):
+            guess: Turning | None
             if self._task.rig_is_given and camera.mounting:
                 guess = Turning(
                     camera.mounting[1], camera.offset, np.eye(3), np.array(recording.bias), True
                 )
-            elif not (
-                guess := from_turning(recording.imu, camera, poses.where(poses.cameras == number))
-            ):
+            else:
+                guess = from_turning(recording.imu, camera, poses.where(poses.cameras == number))
+            if not guess:
                 return None
             guesses.append(guess)
         times = poses.times + np.array([guess.offset for guess in guesses])[poses.cameras]

@@ -18,6 +18,7 @@ from ..parameters.stage_settings import (
     ObserverSettings,
     select,
 )
+from ..sensors.catalogue import SENSORS
 from .recording import Contents, look_into
 from .rviz import rviz_config
 from .transport import large_image_environment
@@ -192,7 +193,8 @@ class Plan:
         if bag.exists():
             raise InputError(f"record: {bag} exists, and a bag is never overwritten")
         inputs = [settings.imu_topic, settings.force_topic(), settings.magnetometer_topic]
-        inputs += [settings.line_of_sight_topic, *settings.pose_sources()]
+        inputs += [settings.line_of_sight_topic, *settings.pose_sources(), "initialpose"]
+        inputs += filter(None, (sensor.topic(settings) for sensor in SENSORS))
         queues = {
             self._resolve(topic): dict(RECORDER_QOS)
             for topic in (*inputs, settings.tf_topic, *OUTPUTS)

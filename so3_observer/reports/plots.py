@@ -101,7 +101,8 @@ def route_figure(
     axes.plot(*places.T[:2], **ESTIMATE, label="estimate")
     if (blind & np.isfinite(places[:, 0])).any():
         unseen = np.where(blind[:, None], places, np.nan)
-        axes.plot(*unseen.T[:2], color=NO_MARKERS, linewidth=1.6, label="without markers")
+        halo = {"color": NO_MARKERS, "alpha": 0.3, "linewidth": 8.0, "solid_capstyle": "butt"}
+        axes.plot(*unseen.T[:2], **halo, zorder=0.5, label="no markers")
     if smoothed:
         axes.plot(*smoothed.points[:, POSITION].T[:2], **SMOOTHED, label="smoothed")
     if not np.isnan(points[:, TRUE_POSITION]).all():

@@ -39,9 +39,11 @@ BASES = {
 class Drive:
     """The base's true motion. It stands for `pause` seconds, drives for 30, and so on."""
 
-    def __init__(self, base: str, pace: float, pause: float, ramp: float, random: Any) -> None:
-        self.base, self._pace, self._pause, self._ramp = BASES[base], pace, pause, ramp
-        self._sides = np.multiply(HALF_SIDES, random.uniform(0.85, 1.15, 2))
+    def __init__(
+        self, base: str, pace: float, pause: float, ramp: float, random: Any, block: float = 1.0
+    ) -> None:
+        self.base, self._pace, self._pause, self._ramp = BASES[base], pace / block, pause, ramp
+        self._sides = block * np.multiply(HALF_SIDES, random.uniform(0.85, 1.15, 2))
         self._phase = random.uniform(0.0, 2.0 * np.pi)
 
     def pose(self, times: Array) -> tuple[Array, Array]:
@@ -59,8 +61,8 @@ class Drive:
 
     def markers(self, count: int) -> tuple[Array, Array]:
         """Return centres and headings of markers on alternate walls, one by the start."""
-        progress = -0.5 * np.pi + 0.35 + 2.0 * np.pi * np.arange(count) / max(count, 1)
-        before, side = progress - 0.35, (-1.0) ** np.arange(count)
+        before = -0.5 * np.pi + 2.0 * np.pi * np.arange(count) / max(count, 1)
+        side = (-1.0) ** np.arange(count)
         along = self._along(before)
         heading = np.arctan2(along[:, 1], along[:, 0])
         offset = (2.5 + 1j * WALL * side) * np.exp(1j * heading)

@@ -27,7 +27,7 @@ _STEP = 1e-3  # s, for differentiating the path
 class SceneSettings(Settings):
     seed: int = parameter(0, "Chooses the motion and the noise.", limits=(0, 2**31 - 1))
     duration: float = parameter(20.0, "Length of the run; 0 has no end.", "s", limits=(0.0, 1e6))
-    markers: int = parameter(2, "Number of markers, with ids from 1.", limits=(0, 48))
+    markers: int = parameter(2, "Number of markers, with ids from 1.", limits=(0, 249))
     marker_size: float = parameter(0.25, "Side of a marker.", "m", limits=(0.01, 1.0))
     marker_motion: float = parameter(0.0, "How far the markers sway.", "m", limits=(0.0, 1.0))
     motion: float = parameter(1.0, "Scale of the motion; 0 is rest.", limits=(0.0, 10.0))
@@ -59,6 +59,7 @@ class SceneSettings(Settings):
         3.0, "How long the robot stands before each 30 s of driving.", "s", limits=(0.0, 1e6)
     )
     ramp: float = parameter(0.0, "How far the corridor climbs.", "m", limits=(0.0, 3.0))
+    block: float = parameter(1.0, "Scale of the block; at 1, a lap is 30 m.", limits=(0.5, 20.0))
     mounting_error: float = parameter(
         0.0, "How far TF's mounting is from the true one.", "rad", limits=(0.0, 3.2)
     )
@@ -87,13 +88,18 @@ class Scene:
         self._amplitudes = np.array([[0.7], [0.5], [0.15]]) * reach
         self._amplitudes *= (2.5, 2.5, 1.5, 1.0, 2.0, 2.0) if settings.room else 1.0
         index = np.arange(settings.markers)
-        self._centres, facing = _on_walls(index) if settings.room else _in_rows(index)
+        self.centres, facing = _on_walls(index) if settings.room else _in_rows(index)
         self.drive = None
         if settings.robot != "none":
             self.drive = Drive(
-                settings.robot, settings.motion, settings.pause, settings.ramp, random
+                settings.robot,
+                settings.motion,
+                settings.pause,
+                settings.ramp,
+                random,
+                settings.block,
             )
-            self._centres, facing = self.drive.markers(settings.markers)
+            self.centres, facing = self.drive.markers(settings.markers)
         self.marker_ids = [int(id_) for id_ in index + 1]
         self.marker_quats = batch.multiply(batch.exp(np.outer(facing, (0, 0, 1.0))), QUAT_FACING)
         width, rows_px = (round(value) for value in settings.image_size)
@@ -131,9 +137,9 @@ class Scene:
 
     def marker_positions(self, times: Array) -> Array:
         """Return (times, markers, 3)."""
-        phase = 0.9 * np.asarray(times)[..., None] + np.arange(len(self._centres))
+        phase = 0.9 * np.asarray(times)[..., None] + np.arange(len(self.centres))
         sway = np.stack([0.0 * phase, np.sin(phase), 0.5 * np.cos(1.3 * phase)], axis=-1)
-        return self._centres + self.settings.marker_motion * sway
+        return self.centres + self.settings.marker_motion * sway
 
     def in_camera(
         self, time: float, quat_imu_camera: Floats = QUAT_IMU_CAMERA
@@ -148,7 +154,7 @@ class Scene:
         )
 
     def marker_map(self) -> dict[int, Marker]:
-        poses = zip(self.marker_ids, self._centres.tolist(), self.marker_quats.tolist())
+        poses = zip(self.marker_ids, self.centres.tolist(), self.marker_quats.tolist())
         return {id_: Marker(centre, quat, self.settings.marker_size) for id_, centre, quat in poses}
 
     def map_text(self) -> str:

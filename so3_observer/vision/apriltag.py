@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -71,7 +72,7 @@ def draw(dictionary: str, ids: Iterable[int]) -> tuple[dict[int, Array], int]:
 
     They are half a turn from AprilTag's own pictures, as OpenCV draws the families that it has.
     """
-    detector = AprilTagDetector(dictionary, 1).library
+    detector: Any = AprilTagDetector(dictionary, 1).library
     codes, to_image = detector.tag_families[family(dictionary)], detector.libc.apriltag_to_image
     to_image.restype, count, patterns = ctypes.POINTER(_Image), codes.contents.ncodes, {}
     for id_ in ids:

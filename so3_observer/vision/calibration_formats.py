@@ -77,7 +77,8 @@ def _from_document(document: Any, camera: str) -> Entries:
 
 def _orb_slam_values(text: str) -> Entries:
     """Read the lens's entries alone: OpenCV's parser lets much pass that is no YAML."""
-    text, values = re.sub("#.*", "", text), {}
+    text = re.sub("#.*", "", text)
+    values: dict[str, Any] = {}
     for key, value in re.findall(r"^\s*((?:Camera\d?|LEFT|RIGHT)\.\w+)\s*:(.*)", text, re.M):
         values.setdefault(key, value.strip().strip("\"'"))
     for key, data in re.findall(r"^\s*((?:LEFT|RIGHT)\.[KDRP])\s*:[^\[]*\[([^\]]*)", text, re.M):
