@@ -9,6 +9,7 @@ from pathlib import Path
 import peers
 from ahrs.filters import Madgwick, Mahony
 from recordings import (
+    BOARD,
     GROUPS,
     SPARSE,
     Score,
@@ -28,6 +29,9 @@ from so3_observer.parameters.stage_settings import PAPER
 from so3_observer.simulation.sensors import IMU, TF
 
 ALL, MOCAP, CORNERS = ("real", "made", "drone", "stereo"), ("real", "made"), ("drone", "stereo")
+FOLDERS = {group: ("bags", names) for group, names in GROUPS.items()}
+FOLDERS |= {group: ("sparse", names) for group, names in SPARSE.items()}
+FOLDERS["board"] = ("field", (BOARD,))
 Row = tuple[Callable, tuple[str, ...]]
 
 
@@ -61,7 +65,7 @@ TABLES: dict[str, dict[str, Row]] = {
         "1 Hz, 10 cm of noise": ours(ALL, keep=partial(thinned, TF, 1, 0.1)),
         "cut for 10 s in every 30": ours(ALL, keep=mocap_cut),
     },
-    "sparse": {"ours": ours(tuple(SPARSE))},
+    "sparse": {"ours": ours((*SPARSE, "board"))},
     "imu": {
         "ours": ours(ALL, keep=imu_alone),
         "VQF": (peers.with_vqf, ALL),
@@ -115,8 +119,8 @@ def main() -> None:
             print(f"\n{table}")
             for label, (method, groups) in TABLES[table].items():
                 for group in groups:
-                    folder = bags.parent / "sparse" if group in SPARSE else bags
-                    scores = pool.map(partial(measure, folder, method), (GROUPS | SPARSE)[group], 1)
+                    folder, names = FOLDERS[group]
+                    scores = pool.map(partial(measure, bags.parent / folder, method), names, 1)
                     print(f"  {label}, {group}: {cell(table, scores, arguments.each)}", flush=True)
 
 

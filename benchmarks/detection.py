@@ -67,14 +67,14 @@ def measure(frames: int, **options: float) -> str:
     )
 
 
-def real(bags: Path) -> None:
+def real(bags: Path, stride: int) -> None:
     """The floor is flat, so one homography shows the corners' noise, and any false id."""
     import pyapriltags
 
     with Bag(bags / "umd-slow-circle") as bag:
         pictures = [
             images.decode(item) for *_, item in bag.messages(["/camera/image_raw/compressed"])
-        ]
+        ][::stride]
     floor = {
         id_: np.array(tag.corners())[:, :2]
         for id_, tag in read_marker_map(bags / "umd.all-markers.yaml").items()
@@ -129,6 +129,24 @@ def real(bags: Path) -> None:
         )
 
 
+def board(field: Path) -> None:
+    """A Kalibr board through a fisheye. AprilTag 3 cannot read its border of two bits."""
+    with Bag(field / "tumvi-board") as bag:
+        pictures = [
+            images.decode(item) for *_, item in bag.messages(["/cam0/image_raw/compressed"])
+        ]
+    true = read_marker_map(field / "tumvi-board.map.yaml")
+    print("| detector | tags on the board | ms a picture | false ids |")
+    for name, detector in (
+        ("ours", MarkerTracker("APRILTAG_36h11", 2)),
+        ("AprilTag 3, default", apriltag.AprilTagDetector("tag36h11", 1)),
+    ):
+        start = time.perf_counter()
+        ids = [item.id for grey in pictures for item in detector.detect(grey)]
+        each, right = (time.perf_counter() - start) / len(pictures), sum(i in true for i in ids)
+        print(f"| {name} | {right} | {1e3 * each:.2f} | {len(ids) - right} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=600)
@@ -137,7 +155,9 @@ def main() -> None:
     frames = arguments.frames
     cv2.setNumThreads(1)
     if arguments.real:
-        real(arguments.real / "bags")
+        for stride in (1, 3):  # Every third picture stands in for a faster flight.
+            real(arguments.real / "bags", stride)
+        board(arguments.real / "field")
         return
     print(f"OpenCV {cv2.__version__}, one thread, {frames} frames a case")
     print("| case | default, ms | ours, ms | ratio | found | longest miss, s | RMS error, deg |")

@@ -1,7 +1,8 @@
 """The live nodes on simulated data, over DDS on loopback (Linux).
 
-`overhead` holds the three nodes behind the marker node against floor.py. `load` runs all four with
-a fast IMU, 1080p images and ten mocap bodies. Messages are serialised beforehand, to spare the CPU.
+`overhead` holds the three nodes behind the marker node, and all four, against floor.py.
+`load` runs all four with a fast IMU, 1080p images and ten mocap bodies. Messages are serialised
+beforehand, to spare the CPU.
 """
 
 import argparse
@@ -35,6 +36,14 @@ HERE = Path(__file__).parent
 NODE = [sys.executable, "-m", "so3_observer.nodes.main"]
 PROFILE = "FASTRTPS_DEFAULT_PROFILES_FILE"
 CORE = ("gravity", "reference", "observer")
+ROBOT = {"robot": "differential", "markers": 8, "pause": 1.0}
+CASES = {
+    "floor": {},
+    "with a mocap": {},
+    "without": {"mocap": False},
+    "a wheeled robot": ROBOT,
+    "the same, all four nodes with pictures": ROBOT | {"render": True},
+}
 Packet = tuple[int, str, type, bytes]
 
 
@@ -46,9 +55,10 @@ def packet(event: Event) -> Packet:
 def nodes(names: Iterable[str], scene: Scene, folder: str) -> list[list[str]]:
     """Return the commands of some nodes. Without a mocap, they get the scene's marker map."""
     Path(folder, "map.yaml").write_text(scene.map_text())
-    parameters = (
-        [] if scene.settings.mocap else ["--ros-args", "-p", f"marker_map:={folder}/map.yaml"]
-    )
+    given = [] if scene.settings.has_mocap else [f"marker_map:={folder}/map.yaml"]
+    if scene.drive:
+        given += ["odometry_topic:=odom", "odom_frame:=odom", "base_frame:=base_link"]
+    parameters = [word for item in given for word in ("--ros-args", "-p", item)]
     return [[*NODE, name, *parameters] for name in names]
 
 
@@ -143,12 +153,13 @@ def drive(packets: list[Packet], processes: list[subprocess.Popen], also: bool) 
 def overhead(seconds: float, folder: str) -> None:
     """Each figure is the median of three runs, which take turns."""
     cases = {}
-    for name, mocap in (("floor", True), ("with a mocap", True), ("without", False)):
-        scene = Scene(SceneSettings(duration=seconds / 3, render=False, mocap=mocap))
+    for name, options in CASES.items():
+        scene = Scene(SceneSettings(duration=seconds / 3, **{"render": False} | options))
+        names, own = ("marker",) * scene.settings.render + CORE, tempfile.mkdtemp(dir=folder)
         commands = (
             [[sys.executable, str(HERE / "floor.py")]]
             if name == "floor"
-            else nodes(CORE, scene, folder)
+            else nodes(names, scene, own)
         )
         cases[name] = (list(map(packet, Sensors(scene))), commands, [])
     for _ in range(3):

@@ -51,6 +51,8 @@ class Fit:
             state["camera.lens"] = optics.first
         markers = np.searchsorted(self.ids, views.ids)
         self.corners = Corners(self.path, nodes, views, markers, self.sizes, optics)
+        if self.has_imu:
+            self.corners.allow_for_gyro(recording.settings.gyro_noise, state["camera.offset"])
         self.positions: ExternalPositions | None = None
         if start.track is not None:
             fixes = layout.fixes(self.path, start.track, state["mocap.offset"][0, 0])

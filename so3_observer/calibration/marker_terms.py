@@ -37,6 +37,22 @@ class Corners(Term):
         self._path, self.nodes, self.views, self.markers = path, nodes, views, markers
         self.optics = optics
         self._spokes = SQUARE * (sizes[markers] * views.has_corners)[:, None, None]
+        self._carried = np.zeros((len(nodes), 1))
+
+    def allow_for_gyro(self, density: float, offsets: Array) -> None:
+        """Add the gyro's noise from the node to each picture, which all its centres share.
+
+        With sharp pictures it would else pass for a sideways motion, and bias the lever arm.
+        """
+        views = self.views
+        spans = np.abs(views.times + offsets[views.cameras, 0] - self.times)
+        crowds = np.bincount(views.pictures)[views.pictures]
+        self._carried = (crowds * density**2 * spans)[:, None]
+
+    def scales(self) -> Array:
+        scales = super().scales()
+        scales[:, :2] = (self.levels[0] ** 2 + self._carried) ** -0.5
+        return scales
 
     def evaluate(self, state: State) -> Iterator[Any]:
         views, markers, cameras = self.views, self.markers, self.views.cameras
