@@ -10,6 +10,7 @@ from .least_squares import sigmas
 
 # A fit is refused above the first of these, and above the second if that is far above the noise.
 MAX_RESIDUAL, NOTABLE_RESIDUAL, FAR_ABOVE = radians(3.0), radians(0.4), 6.0
+MAX_MOVE = 0.1  # of the markers' distance from the camera
 LENS_CURE = "`--intrinsics camera.yaml` finds the lens from the pictures"
 
 
@@ -33,8 +34,23 @@ def misfit(fit: Fit) -> str:
 
 def require_sound(fit: Fit) -> None:
     """Refuse a fit whose mounting would be wrong with the intrinsics that the nodes get."""
-    if texts := [text for text in (*lenses(fit), misfit(fit)) if text]:
+    if texts := [text for text in (*lenses(fit), misfit(fit), _moved_map(fit)) if text]:
         raise InputError(texts[0])
+
+
+def _moved_map(fit: Fit) -> str:
+    """A given map may yield a little. If it must yield much, the fit means nothing."""
+    if fit.task.size_of:
+        return ""
+    found = fit.state["marker.position"]
+    given = [fit.task.known[id_].position for id_ in fit.ids.tolist()]
+    moved = np.median(np.linalg.norm(found - given, axis=1))
+    cameras = fit.state["node.position"][fit.corners.nodes]
+    distance = np.median(np.linalg.norm(found[fit.corners.markers] - cameras, axis=1))
+    return (
+        f"the best fit moves the markers by {moved:.2f} m from their given positions; check those, "
+        "their units and their frame, or make a new map with `survey`"
+    ) * bool(moved > MAX_MOVE * distance)
 
 
 def lenses(fit: Fit) -> list[str]:

@@ -74,7 +74,10 @@ class RigCalibration:
         if fit:
             refutations.require_sound(fit)
             if not fit.has_imu:
-                raise InputError("too few pictures were taken while the rig turned")
+                raise InputError(
+                    "the pictures show too little turning to find the camera's mounting. Wave the "
+                    "rig, or give a rough one on /tf_static or as camera_rotation_xyzw"
+                )
             for number in range(len(recording.cameras)):
                 self._take_camera(fit, number)
             self._take_common(fit)

@@ -252,8 +252,8 @@ def test_the_report_is_one_page_in_which_names_stay_text(cli, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "&lt;script&gt;alert(1)" in page and "<script" not in page and "<b>" not in page
     assert re.findall(r'<img alt="([^"]*)" src="data:image/png', page) == [
-        "The path among the markers",
-        "The error in its three-sigma band",
+        "The path among the markers, from above",
+        "The attitude's error in its three-sigma band",
         "The lock and the sources",
         "Each marker's residual",
         "Attitude R",

@@ -14,7 +14,8 @@ from so3_observer.storage.marker_map import Marker, format_marker_map, read_mark
 from so3_observer.vision.tracker import MarkerTracker
 
 ARM = (0.08, -0.04, 0.03)
-WAVING = {"markers": 12, "motion": 2.5, "duration": 25.0, "camera_rate": 20.0, "lever_arm": ARM}
+WAVING = {"markers": 12, "motion": 2.5, "duration": 15.0, "lever_arm": ARM}
+WAVING |= {"camera_rate": 10.0, "imu_rate": 100.0, "mocap_rate": 50.0}
 
 
 def angle(first, second):
@@ -44,8 +45,9 @@ def test_each_camera_gets_its_own_values(bag_of, tmp_path):
     sensors, events = recording(
         room=True,
         markers=32,
-        duration=25.0,
-        camera_rate=15.0,
+        duration=18.0,
+        camera_rate=10.0,
+        imu_rate=100.0,
         rear_camera=True,
         mocap=False,
         mounting=False,
@@ -92,7 +94,7 @@ def test_a_gyro_that_is_off_is_named_and_corrected(matrix, mocap, bag_of, tmp_pa
 
 
 @pytest.mark.parametrize("mocap", [True, False])
-def test_a_fit_far_above_the_noise_is_refused(mocap, bag_of, tmp_path):
+def test_the_lens_of_another_image_size_is_refused(mocap, bag_of, tmp_path):
     def skewed(ray):  # as through the K of an image of half the size
         return so3.unit((2.0 * ray[0] + 0.7 * ray[2], 2.0 * ray[1] + 0.5 * ray[2], ray[2]))
 
@@ -103,10 +105,22 @@ def test_a_fit_far_above_the_noise_is_refused(mocap, bag_of, tmp_path):
         )
 
     sensors, events = recording(**WAVING, mocap=mocap)
-    with pytest.raises(InputError, match=r"the best fit leaves .* intrinsics"):
+    with pytest.raises(InputError, match=r"the intrinsics of .* do not fit"):
         calibrate(
             bag_of(change(events, LINE_OF_SIGHT, through_the_wrong_lens)),
             {"marker_map": map_file(sensors, tmp_path)},
+        )
+
+
+def test_a_map_in_other_units_than_the_positions_is_refused(bag_of, tmp_path):
+    sensors, events = recording(**WAVING)
+    markers = sensors.scene.marker_map().items()
+    in_feet = {id_: Marker(so3.scaled(item.position, 3.28)) for id_, item in markers}
+    (tmp_path / "map.yaml").write_text(format_marker_map(in_feet))
+    with pytest.raises(InputError, match="the best fit"):
+        calibrate(
+            bag_of(change(events, TF, lambda bodies: bodies[:1])),
+            {"marker_map": str(tmp_path / "map.yaml")},
         )
 
 
@@ -150,7 +164,7 @@ def test_the_printed_board_agrees_with_its_map(cli, tmp_path, monkeypatch):
         )
 
 
-@pytest.mark.recordings
+@pytest.mark.long
 def test_the_real_board_from_60_degrees_and_30_ms_off(shared, monkeypatch):
     def late(bag, *arguments, original=Bag.messages):
         for topic, time_ns, message in original(bag, *arguments):

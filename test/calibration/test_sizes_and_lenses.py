@@ -71,14 +71,14 @@ def test_the_lens_file_overwrites_nothing_else(cli, bag_of, tmp_path):
     assert notes.read_text() == "shopping: [paper]"
 
 
-@pytest.mark.recordings
+@pytest.mark.long
 def test_the_shared_wrong_size(shared, cli, tmp_path):
     bag, out = shared / "faults/survey-wrong-size", tmp_path / "map.yaml"
     assert "is --size right" in cli("survey", bag, "--size", 0.36, "--out", out)
     assert all(m.size == pytest.approx(0.2, rel=0.03) for m in read_marker_map(out).values())
 
 
-@pytest.mark.recordings
+@pytest.mark.long
 def test_the_real_fisheye(shared, cli, tmp_path):
     """With --intrinsics, CameraInfo is not read. The figures are those that TUM VI publishes."""
     given = ("-p", "dictionary:=DICT_APRILTAG_36h11", "-p", "border_bits:=2")

@@ -14,7 +14,7 @@ ROOM = {
     "room": True,
     "markers": 24,
     "duration": 34.0,
-    "camera_rate": 15.0,
+    "camera_rate": 10.0,
     "imu_rate": 100.0,
     "mocap_rate": 30.0,
 }
@@ -111,8 +111,12 @@ def test_extending_keeps_the_known_markers(survey, cli, tmp_path):
             "moved",
         ),
         (lambda: edited(lambda i, r: (3 if i == 15 else i, r)), 3, "twice"),
-        (lambda: edited(lambda i, r: (40 if i == 4 else i, r), 0, 0.2), 40, "seen too little"),
-        (lambda: edited(lambda i, r: (50, r) if i == 4 else None, 30), 50, "not connected"),
+        (lambda: edited(lambda i, r: (40 if i == 4 else i, r), 0, 0.3), 40, "seen too little"),
+        (
+            lambda: drop(edited(lambda i, r: (50, r) if i == 4 else None, 30), IMU),
+            50,
+            "not connected",
+        ),
     ],
 )
 def test_a_marker_that_cannot_be_placed_is_named_and_left_out(events, id_, words, survey):
@@ -128,7 +132,22 @@ def test_centres_alone_are_refused(cli, bag_of, tmp_path):
     assert "no corners" in cli("survey", bag, "--size", 0.2, "--out", tmp_path / "map.yaml", code=1)
 
 
-@pytest.mark.recordings
+def test_false_ids_are_named_and_the_real_markers_kept(survey):
+    random = np.random.default_rng(0)
+
+    def haunted(seen):
+        turn = so3.exp((*random.uniform(-0.4, 0.4, 2), 0.0))
+        id_, like = int(random.integers(1, 60)), next(iter(seen.corners))
+        rays = [so3.rotate(turn, ray) for ray in (seen.vectors[like], *seen.corners[like])]
+        return seen._replace(
+            vectors={id_: rays[0]} | seen.vectors, corners={id_: rays[1:]} | seen.corners
+        )
+
+    printed, found = survey(change(EVENTS, LINE_OF_SIGHT, haunted))
+    assert set(found) == set(TRUE) and alignment(found, TRUE)[2] < 0.02 and "false" in printed
+
+
+@pytest.mark.long
 def test_the_real_floor_and_a_replay_on_it(shared, cli, tmp_path):
     bags, out = shared / "bags", tmp_path / "map.yaml"
     cli(
@@ -162,7 +181,7 @@ def test_the_real_floor_and_a_replay_on_it(shared, cli, tmp_path):
     assert surveyed < 1.2 * given
 
 
-@pytest.mark.recordings
+@pytest.mark.long
 def test_the_real_board(shared, cli, tmp_path):
     bags, out = shared / "bags", tmp_path / "map.yaml"
     cli(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import recordings
 from recordings import alignment
-from simulated import drop, map_file, recording
+from simulated import drop, figure, map_file, recording
 
 from so3_observer.commands.calibrate import calibrate
 from so3_observer.geometry import so3
@@ -35,22 +35,29 @@ def test_markers_that_never_share_a_picture_are_joined_by_the_wheels(cli, bag_of
     assert len(misses) == 5 and misses.max() < 0.08 and (misses < 4.0 * sigmas).all()
 
 
-def test_without_the_wheels_it_says_what_it_could_not_do(cli, bag_of, tmp_path):
-    bag = bag_of(recording(**DRIVE)[1])
-    printed = cli("survey", bag, "--size", 0.25, "--out", tmp_path / "map.yaml")
-    assert "Not good: " in printed and "odometry_topic" in printed
+def test_the_imu_alone_bridges_short_gaps_honestly(cli, bag_of, tmp_path):
+    sensors, events = recording(**DRIVE)
+    out = tmp_path / "map.yaml"
+    assert "odometry_topic:=/odom" in cli("survey", bag_of(events), "--size", 0.25, "--out", out)
+    misses, sigmas = errors_and_sigmas(read_marker_map(out), sensors.scene.marker_map())
+    assert len(misses) == 5 and (misses < 4.0 * sigmas).all()
 
 
-@pytest.mark.parametrize("mounting", [True, False])
-def test_a_cart_gets_only_what_its_motion_determines(mounting, cli, bag_of, tmp_path):
-    bag = bag_of(recording(**DRIVE, mounting=mounting, lever_arm=(0.1, 0.0, 0.05))[1])
+def test_a_cart_gets_only_what_its_motion_determines(cli, bag_of, tmp_path):
+    bag = bag_of(recording(**DRIVE, lever_arm=(0.1, 0.0, 0.05))[1])
     out, rig = tmp_path / "map.yaml", tmp_path / "rig.yaml"
-    cli("survey", bag, "--size", 0.25, "--out", out, "--calibrate", rig, *WHEELS)
+    printed = cli("survey", bag, "--size", 0.25, "--out", out, "--calibrate", rig, *WHEELS)
     values = read_parameters(rig)
-    assert "gyro_matrix" not in values and abs(values.get("camera_time_offset", 0.0)) < 0.01
-    assert len(read_marker_map(out)) == 5 and (mounting or "camera_rotation_xyzw" in values)
+    assert "gyro_matrix" not in values and "camera_position" not in values
+    assert abs(values.get("camera_time_offset", 0.0)) < 0.01 and "they read +2." in printed
     quat = values.get("camera_rotation_xyzw", QUAT_IMU_CAMERA)
-    assert np.degrees(so3.distance(quat, QUAT_IMU_CAMERA)) < 1.5
+    assert np.degrees(so3.distance(quat, QUAT_IMU_CAMERA)) < 1.0
+
+
+def test_a_gentle_drive_with_no_mounting_asks_for_one(cli, bag_of, tmp_path):
+    bag = bag_of(recording(**DRIVE | {"duration": 40.0}, mounting=False)[1])
+    files = ("--out", tmp_path / "map.yaml", "--calibrate", tmp_path / "rig.yaml")
+    assert "give a rough one" in cli("survey", bag, "--size", 0.25, *files, *WHEELS, code=1)
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
@@ -59,8 +66,8 @@ def test_the_mountings_sigma_covers_its_error(seed, bag_of, tmp_path):
     sensors, events = recording(**scene, seed=seed, mocap=False, mounting=False)
     summary, values = calibrate(bag_of(events), {"marker_map": map_file(sensors, tmp_path)})
     error = np.degrees(so3.distance(values["camera_rotation_xyzw"], QUAT_IMU_CAMERA))
-    print(summary, error)
-    assert 0
+    sigma = figure(summary.facts["camera_rotation_xyzw"], "+-")
+    assert error < 3.5 * sigma and sigma < 0.3
 
 
 def smoothed(cli, bag, folder, *words):
@@ -79,7 +86,7 @@ def misses(sensors, result):
 
 
 def test_the_smoothed_path_is_better_than_the_live_one_and_honest(cli, bag_of, tmp_path):
-    sensors, events = recording(**DRIVE)
+    sensors, events = recording(**DRIVE | {"robot": "skid_steer", "markers": 3})
     given = ("-p", f"marker_map:={map_file(sensors, tmp_path)}", *WHEELS)
     live, best = (
         misses(sensors, item) for item in smoothed(cli, bag_of(events), tmp_path / "out", *given)
@@ -105,7 +112,7 @@ def test_with_no_markers_there_is_no_smoothed_path_and_it_says_so(cli, bag_of, t
     assert (tmp_path / "out/estimate.csv").exists() and not (tmp_path / "out/smoothed.csv").exists()
 
 
-@pytest.mark.recordings
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "metres"), [("corridor-0", 0.08), ("husky-even05", 0.15)])
 def test_the_shared_drives(name, metres, shared, cli, tmp_path):
     true = read_marker_map(shared / f"sparse/{name}.map.yaml")
@@ -117,7 +124,7 @@ def test_the_shared_drives(name, metres, shared, cli, tmp_path):
     assert np.sqrt(np.mean(errors**2)) < metres and (errors < 4.0 * sigmas).all()
 
 
-@pytest.mark.recordings
+@pytest.mark.long
 def test_the_real_building(shared, cli, tmp_path):
     theirs, out = read_marker_map(shared / "field/tagslam-building.map.yaml"), tmp_path / "map.yaml"
     sizes = [f"{id_}={item.size}" for id_, item in theirs.items()]
@@ -126,7 +133,7 @@ def test_the_real_building(shared, cli, tmp_path):
     assert len(found) >= 45 and alignment(found, theirs)[2] < 0.15
 
 
-@pytest.mark.recordings
+@pytest.mark.long
 def test_the_shared_cart_keeps_its_sound_values(shared):
     parameters = {"marker_map": str(shared / "faults/cart-calibrate.map.yaml")}
     _, values = calibrate(shared / "faults/cart-calibrate", parameters)

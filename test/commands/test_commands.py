@@ -85,7 +85,8 @@ def test_calibrate_refuses_a_rig_at_rest(cli, bag_of, tmp_path):
     assert "at rest" in printed and not (tmp_path / "rig.yaml").exists()
 
 
-def test_calibrate_says_what_turning_on_the_spot_cannot_determine(cli, bag_of, tmp_path):
+@pytest.mark.parametrize("mounting", [True, False])
+def test_calibrate_says_what_turning_on_the_spot_cannot_determine(mounting, cli, bag_of, tmp_path):
     def turned(data):
         time = (data.stamp_ns % 10**11) / 1e9
         back = so3.exp((0, 0, -0.3 * np.sin(2 * time)))
@@ -93,18 +94,18 @@ def test_calibrate_says_what_turning_on_the_spot_cannot_determine(cli, bag_of, t
             return data._replace(gyro=so3.add(data.gyro, (0, 0, 0.6 * np.cos(2 * time))))
         back = so3.multiply(so3.inverse(QUAT_IMU_CAMERA), so3.multiply(back, QUAT_IMU_CAMERA))
         return data._replace(
-            vectors={id_: so3.rotate(back, ray) for id_, ray in data.vectors.items()}
+            vectors={id_: so3.rotate(back, ray) for id_, ray in data.vectors.items()},
+            corners={i: [so3.rotate(back, r) for r in rays] for i, rays in data.corners.items()},
         )
 
-    events = change(recording(motion=0.0)[1], IMU, turned)
-    printed = cli(
-        "calibrate", bag_of(change(events, LINE_OF_SIGHT, turned)), "--out", tmp_path / "rig.yaml"
-    )
+    events = change(recording(motion=0.0, mounting=mounting, duration=8.0)[1], IMU, turned)
+    bag, given = bag_of(change(events, LINE_OF_SIGHT, turned)), {"body_frame": "rig"}
+    printed = cli("calibrate", bag, "--out", tmp_path / "rig.yaml", "-p", "body_frame:=rig")
     assert (
         "does not determine the mounting" in printed
         and "does not determine mocap_time_offset" in printed
     )
-    assert read_parameters(tmp_path / "rig.yaml") == {
+    assert read_parameters(tmp_path / "rig.yaml") == given | {
         "camera_time_offset": pytest.approx(0, abs=0.002)
     }
 

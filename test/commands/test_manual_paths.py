@@ -62,11 +62,10 @@ def test_a_wheeled_robot_from_printing_to_nav2(follow):
     assert len(read_marker_map(observer.parameters["marker_map"])) == 6
     for name in ("estimate", "smoothed"):
         angles, misses = errors("drive", name)
-        print(np.percentile(angles, 90), np.percentile(misses, 90))
-        assert np.percentile(angles, 90) < 1.5 and np.percentile(misses, 90) < 0.15
+        assert np.percentile(angles, 90) < 1.0 and np.percentile(misses, 90) < 0.1
 
 
-@pytest.mark.recordings  # It is long, and the wheeled path takes the same steps.
+@pytest.mark.long
 def test_a_camera_and_an_imu_from_printing_to_launching(follow):
     recorder, processes = follow("no-mocap.md", "## Where the position")
     assert "walk" in recorder.command and len(processes) == 5

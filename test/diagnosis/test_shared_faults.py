@@ -11,7 +11,7 @@ from so3_observer.reports.trace import error_angles
 from so3_observer.stages.pipeline import Pipeline
 from so3_observer.storage.marker_map import read_marker_map
 
-pytestmark = pytest.mark.recordings
+pytestmark = pytest.mark.long
 DETECTIONS = {"detections_topic": "/detections", "camera_info_topic": "/camera/camera_info"}
 
 

@@ -6,7 +6,7 @@ from recordings import SPARSE, is_honest, of_group, position_is_honest
 
 from so3_observer.reports.assessment import HARMLESS
 
-pytestmark = pytest.mark.recordings
+pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from so3_observer.commands.calibrate import calibrate
 from so3_observer.geometry import so3
 from so3_observer.reports.assessment import HARMLESS
 
-pytestmark = pytest.mark.recordings
+pytestmark = pytest.mark.long
 REAL = GROUPS["real"]
 
 
