@@ -93,7 +93,7 @@ class Surveyor:
             fit.marker_poses(),
             matrices(fit.state["node.attitude"], fit.state["node.position"]),
         )
-        scale = self._stereo_scale()
+        scale = self._scale()
         poses[:, :3, 3] *= scale
         path[:, :3, 3] *= scale
         first = min(rows) if origin is None else origin
@@ -187,9 +187,14 @@ class Surveyor:
         self._summary.warnings.append(f"the map is in the frame {words}")
         return inverted(origin), f"that {words}"
 
-    def _stereo_scale(self) -> float:
-        if self._known or self.fit.positions or not (scale := survey_frame.stereo_scale(self.fit)):
+    def _scale(self) -> float:
+        """Return the factor that makes the map agree with the best ruler."""
+        fit = self.fit
+        if self._known or fit.positions:
             return 1.0
+        if not (scale := survey_frame.stereo_scale(fit)):
+            # The size was left a little free for the sigmas' sake, and is written as it was given.
+            return 1.0 if fit.findings.size else 1.0 / (1.0 + float(fit.state["size"][0, 0]))
         words = f"the distance between the cameras gives {scale:.4f} times the markers' own"
         if abs(scale - 1.0) > SIZE_TOLERANCE:
             self._summary.warnings.append(f"for the scale, {words}: is --size right?")
