@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .so3 import Floats
 
 LEAST_RADIUS = 0.8  # m
-CAPTION_HEIGHT = 1.2  # radii: above the scene from any side, and still in view
+CAPTION_HEIGHT = 1.05  # radii: above the scene from any side, and still in view
 RADIUS_OF_UNIT = 1.5  # m; in a scene of this radius, shapes have their plain sizes
 
 

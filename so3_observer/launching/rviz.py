@@ -14,6 +14,7 @@ from ..storage.marker_map import read_marker_map
 DISTANCE = 3.1  # radii of the scene, from which rviz's 45 degrees take in all and the status
 CELLS, MAX_CELLS = (0.5, 1.0, 5.0, 10.0, 100.0), 20  # m; and how many may lie along the radius
 MARGIN = 2.0  # m of grid beyond the markers, for the route
+MAX_LIFT = 1.0  # m of the next; zooming in must lead to the route, and not into the air
 ABOVE_A_FLOOR = 0.4  # of its radius: where the camera will be, if all markers lie at one height
 
 
@@ -30,7 +31,7 @@ def rviz_config(
     if points := [*points, *(marker.position for marker in markers.values())]:
         view = SceneView.around(points)
         x, y, z = view.centre
-        z = max(z + 0.15 * view.radius, min(p[2] for p in points) + ABOVE_A_FLOOR * view.radius)
+        z = max(z, min(p[2] for p in points) + min(ABOVE_A_FLOOR * view.radius, MAX_LIFT))
         grid = next(item for item in manager["Displays"] if item["Name"] == "Grid")
         cell = next((size for size in CELLS if view.radius < MAX_CELLS * size), CELLS[-1])
         grid |= {

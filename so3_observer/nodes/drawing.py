@@ -90,8 +90,8 @@ class Drawing:
         origin = estimate.position or (trail.steps[-1].position if trail.steps else so3.ZERO)
         lost = bool(trail.steps) and not estimate.position
         label = "position lost" if lost else f"on {support}\n{self._place(estimate)}"
-        height = 0.05 * unit**0.5  # between the robot's scale and the scene's, for a closer view
-        above = so3.add(origin, (0.0, 0.0, 0.25 * unit + 2.0 * height))
+        height = 0.045 * unit
+        above = so3.add(origin, (0.0, 0.0, 0.25 * unit + 1.5 * height))
 
         def rays(name: str, width: float, ends: list[Floats], *colours: Floats) -> Shape:
             points = [point for end in ends for point in (so3.ZERO, end)]
