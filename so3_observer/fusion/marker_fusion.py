@@ -78,9 +78,10 @@ class MarkerFusion:
         state, lock = self._state, self._lock
         if lock.marker_time > -inf and choose_gain(state, lock.settled) is RICCATI:
             learnt = [block for item in self.cameras.values() for block in item.calibration.blocks]
-            self._running_bias.review(
-                state, [state.gyro_scale, state.force_bias, state.map_tilt, *learnt]
-            )
+            learnt += [state.gyro_scale, state.force_bias, state.map_tilt]
+            if self._running_bias.review(state, learnt):
+                for camera in self.cameras.values():
+                    camera.noise.forget()
         if not state.placed:
             state.gyro_scale.consider()
             return

@@ -32,6 +32,11 @@ TROUBLED_NOISE = radians(0.3)  # three times a common camera's
 Places = dict[int, tuple[Floats, Sequence[Floats]]]
 """Each marker's centre and corners."""
 
+SEVERAL_SUSPECTS = (
+    " Several seldom move at once, and wrong intrinsics would do this too; `so3-observer survey` "
+    "tells the two apart"
+)
+
 
 class ImagePath:
     """`image` is the newest one that reached the filter, and `geometry` follows Theorem 1's G."""
@@ -202,10 +207,13 @@ class ImagePath:
                 continue
             angle = f"{degrees(record.error):.1f} degrees"
             if record.suspect:
+                suspects = self.suspects()
                 self._health.warn(
                     "suspect_marker",
-                    f"suspect markers: {listed(self.suspects())}. Marker {id_} is {angle} off "
-                    "while others agree: has it moved, or has it a wrong id or position?",
+                    f"suspect markers: {listed(suspects)}. Marker {id_} is {angle} off "
+                    "while others agree: has it moved, or has it a wrong id or position?"
+                    + SEVERAL_SUSPECTS
+                    * (len(suspects) > 1),
                 )
             else:
                 self._health.warn("outlier", f"left out marker {id_}, which was {angle} off")

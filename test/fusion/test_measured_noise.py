@@ -7,7 +7,7 @@ from simulated import Run, change, map_file, recording, seconds, taped_map
 from so3_observer import InertialFilter, MarkerView
 from so3_observer.fusion.sources import camera, pseudo_measurements
 from so3_observer.geometry import so3
-from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT
+from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, START_NS
 
 ROOM = {"room": True, "markers": 24, "mocap": False, "duration": 40.0}
 WALL = {"markers": 12, "mocap": False, "duration": 40.0, "motion": 2.0}
@@ -105,3 +105,16 @@ def test_lost_samples_are_not_taken_for_a_wrong_gyro_scale(tmp_path):
     sensors, events = recording(**WALL | {"noise": 0.2})
     run = Run(sensors, lossy(events, 0.4), marker_map=map_file(sensors, tmp_path))
     assert set(run.problems) == {"imu_gap"}
+
+
+def test_a_bias_that_drifts_is_followed(tmp_path):
+    slow = {"imu_rate": 30.0, "camera_rate": 4.0, "gyro_bias": (0.01, -0.02, 0.01)}
+    sensors, events = recording(robot="differential", markers=6, duration=100.0, **slow)
+
+    def warming(sample):  # by 0.1 degrees a second in each minute
+        drift = 3e-5 * ((sample.stamp_ns - START_NS) / 1e9 - 30.0)
+        return sample._replace(gyro=tuple(rate + drift for rate in sample.gyro))
+
+    given = {"marker_map": map_file(sensors, tmp_path), "odometry_topic": "odom"}
+    run = Run(sensors, change(events, IMU, warming, 30.0), **given)
+    assert run.worst(30.0) < 1.5 and run.mean_nees(30.0)[0] < 6.0 and not run.problems

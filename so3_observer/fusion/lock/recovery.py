@@ -140,16 +140,18 @@ class RunningBias:
     def __init__(self) -> None:
         self._then: tuple[float, Floats, float] = (-inf, so3.ZERO, inf)  # time, bias and variance
 
-    def review(self, state: State, learnt: Iterable[Block]) -> None:
+    def review(self, state: State, learnt: Iterable[Block]) -> bool:
+        """Return whether it has just done so."""
         time, bias, variance = self._then
         if abs(state.time - time) < TIMEOUT:
-            return
+            return False
         change = np.subtract(state.bias.value, bias)
-        if (square := change.dot(change)) > 0.25 * GATE_SIGMAS**2 * variance:
+        if runs := (square := change.dot(change)) > 0.25 * GATE_SIGMAS**2 * variance:
             # In that second it has also turned the attitude, which would make the bias overshoot.
             state.inflate({state.bias: 0.25 * GATE_SIGMAS**2 * change**2, state.attitude: square})
             state.inflate({block: np.square(block.as_vector()) for block in learnt})
         self._then = (state.time, state.bias.value, state.marginal(state.bias).trace())
+        return runs
 
 
 def review(state: State, lock: Lock) -> None:
