@@ -333,6 +333,7 @@ def test_every_topic_of_the_rviz_config_is_published_to_match(probe, processes):
         "markers",
         "marker ids",
         "status",
+        "label",
         "path",
         "uncertainty",
     }

@@ -65,6 +65,19 @@ class MarkerRecords(dict[int, MarkerRecord]):
                 record.strikes += 1
             record.strikes = min(record.strikes, 2 * SUSPECT_STRIKES)
             record.ever_suspect |= record.suspect
+        if witnesses >= 2:
+            self._note_swaps(
+                [self[id_] for id_, fits in zip(ids, passed) if id_ in self and not fits]
+            )
+
+    @staticmethod
+    def _note_swaps(missed: list[MarkerRecord]) -> None:
+        """Two swapped markers miss by the same angle, so the case against one holds for both."""
+        angles = [record.error for record in missed if record.suspect]
+        for record in missed:
+            is_alike = any(abs(record.error - angle) < SMALL_ANGLE for angle in angles)
+            if is_alike and record.rejected == record.seen and record.error > 2.0 * SMALL_ANGLE:
+                record.strikes, record.ever_suspect = max(record.strikes, SUSPECT_STRIKES), True
 
     def clear_strikes(self) -> None:
         """The estimate has proved wrong, so the markers that contradicted it are cleared."""
