@@ -114,6 +114,7 @@ class RigCalibration:
         name, quat = "camera_rotation_xyzw", fit.state["camera.rotation"][number].tolist()
         given, draws = self._recording.cameras[number].mounting, fit.errors["camera.rotation"]
         spreads, axes = _principal(draws[:, number])
+        spreads = np.hypot(spreads, _skew(fit))
         change = so3.log(so3.multiply(quat, so3.inverse(given[1]))) if given else so3.ZERO
         shown = _shown(change, spreads, axes, MAX_MOUNTING_SIGMA)
         if spreads[-1] > MAX_MOUNTING_SIGMA:
@@ -229,6 +230,14 @@ def _principal(draws: Array) -> tuple[Array, Array]:
     """Return the sigmas along the principal axes, the largest last, and those axes as columns."""
     variances, axes = np.linalg.eigh(draws.T @ draws / len(draws))
     return np.abs(variances) ** 0.5, axes
+
+
+def _skew(fit: Fit) -> float:
+    """Return how far the gyro's axes are from right angles, in rad. Its frame is vague by that."""
+    matrix = fit.state["imu.gyro_matrix"].reshape(3, 3)
+    products = np.triu(matrix.T @ matrix / np.linalg.det(matrix.T @ matrix) ** (1 / 3), 1)
+    # A matrix that is written out takes the skew with it.
+    return 0.0 if fit.findings.gyro else 0.5 * float(np.linalg.norm(products))
 
 
 def _shown(change: Any, spreads: Array, axes: Array, limit: float) -> Array:
