@@ -76,6 +76,9 @@ class MarkerFusion:
     def step(self, dt: float) -> None:
         """Decide what of the calibration may move, and follow how good the map proves to be."""
         state, lock = self._state, self._lock
+        if recovery.has_diverged(state):
+            recovery.start_afresh(state, lock)
+            self.forget_what_was_learnt()
         if lock.marker_time > -inf and choose_gain(state, lock.settled) is RICCATI:
             learnt = [block for item in self.cameras.values() for block in item.calibration.blocks]
             learnt += [state.gyro_scale, state.force_bias, state.map_tilt]

@@ -126,8 +126,8 @@ class NoiseLevel:
             self._memory += NOISE_MEMORY_GROWTH * share
 
     def forget(self) -> None:
-        """Measure afresh: what a wrong estimate has taught is void."""
-        self.variance, self._memory = self._first, FIRST_NOISE_MEMORY
+        """Measure afresh: a wrong estimate makes the noise look larger than it is."""
+        self.variance, self._memory = self.for_a_start, FIRST_NOISE_MEMORY
 
     @property
     def for_a_start(self) -> float:

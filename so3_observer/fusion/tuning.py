@@ -34,6 +34,7 @@ SMALL_ANGLE = radians(2.0)  # what ordinary motion leaves in smoothed gravity
 LARGE_ANGLE = radians(10.0)  # no noise, drift or smoothed motion gives as much
 MAX_HEADING_SIGMA = radians(20.0)  # a heading less certain must be found afresh
 MAX_POSITION_SIGMA = 3.0  # m; likewise
+MAX_SPEED = 300.0  # m/s; nothing that reads markers is as fast, so the estimate has diverged
 LINEAR = 0.02  # rad; a correction that moves the directions further is linearised again
 MAX_ITERATIONS = 6  # of that; Gauss-Newton has converged by then, or never will
 

@@ -50,6 +50,7 @@ class Event(Enum):
     UNSUPPORTED = "no marker agreed with the estimate"
     MISPLACED = "the given positions contradicted the map"
     DRIFTED = "the estimate drifted too far without markers"
+    DIVERGED = "no sound IMU explains the markers"
 
 
 _TRUSTED = (Status.SETTLING, Status.LOCKED)
@@ -72,6 +73,7 @@ TRANSITIONS: dict[tuple[Status, Event], Status] = {
         ((Status.MAGNETIC,), Event.OVERRULED, Status.TILT_ONLY),
         (_TRUSTED, Event.UNSUPPORTED, Status.LOST),
         (_ANCHORED, Event.MISPLACED, Status.LOST),
+        (_ANCHORED, Event.DIVERGED, Status.LOST),
         (_TRUSTED, Event.DRIFTED, Status.LOST),
     )
     for state in states

@@ -16,6 +16,7 @@ from ..tuning import (
     LARGE_ANGLE,
     MAX_HEADING_SIGMA,
     MAX_POSITION_SIGMA,
+    MAX_SPEED,
     MISS_INFLATION,
     MISS_TIME,
     RESTART_BIAS_SIGMA,
@@ -103,6 +104,25 @@ def give_up(state: State, lock: Lock, event: Event) -> None:
     state.lose_position()
     lock.gravity.forget()
     lock.handle(event)
+
+
+def has_diverged(state: State) -> bool:
+    """Return whether the IMU's errors have outgrown its readings, as with swapped axes."""
+    offsets = (*state.force_bias.value, *state.map_tilt.value)
+    return (
+        max(map(abs, offsets)) > so3.GRAVITY
+        or max(map(abs, state.gyro_scale.value)) > 1.0
+        or so3.norm(state.velocity.value) > MAX_SPEED
+    )
+
+
+def start_afresh(state: State, lock: Lock) -> None:
+    """Give up a diverged estimate with all that it has learnt, before its numbers overflow."""
+    lock.after_gap = False
+    give_up(state, lock, Event.DIVERGED)
+    state.bias.value = so3.ZERO
+    state.strapdown.set_bias(so3.ZERO)
+    state.reset(state.bias, state.settings.initial_bias_sigma**2)
 
 
 def allow_for_miss(state: State, lock: Lock, error: float, distance: float) -> bool:
