@@ -25,7 +25,9 @@ _CONTRASTS = hadamard(4) * np.array([[0.25], [0.5], [0.5], [0.5]])
 class Corners(Term):
     """The filter's Sightings, for all views at once: a centre and a shape, with a noise each.
 
-    A view without corners has its centre four times, and no shape.
+    A view without corners has its centre four times, and no shape. A detector finds corners a
+    fraction of a pixel inside the square, so far markers look too small against near ones. That
+    inset is an unknown, counted from the mean view, in which a marker keeps its stated size.
     """
 
     def __init__(
@@ -38,6 +40,10 @@ class Corners(Term):
         self.optics = optics
         self._spokes = SQUARE * (sizes[markers] * views.has_corners)[:, None, None]
         self._carried = np.zeros((len(nodes), 1))
+        spans = np.linalg.norm(views.rays - views.rays.mean(axis=1, keepdims=True), axis=2)
+        nearness = 1.0 / np.maximum(spans.mean(axis=1), 1e-3)
+        usual = nearness[views.has_corners].mean() if views.has_corners.any() else 0.0
+        self._inset_shares = ((nearness - usual) * views.has_corners)[:, None, None]
 
     def allow_for_gyro(self, density: float, offsets: Array) -> None:
         """Add the gyro's noise from the node to each picture, which all its centres share.
@@ -61,6 +67,7 @@ class Corners(Term):
         R_world_camera = R_world_imu @ batch.matrix(state["camera.rotation"])[cameras]
         arms = batch.rotate(poses.quats, state["camera.lever_arm"][cameras])
         scales = (1.0 + state["size"] + state["marker.size"])[markers, None]
+        scales = scales - state["camera.inset"][cameras, None] * self._inset_shares
         axes = batch.matrix(state["marker.attitude"])[markers]
         spokes = scales * self._spokes @ axes.swapaxes(1, 2)
         centres = state["marker.position"][markers] + views.shifts - poses.positions - arms
@@ -91,6 +98,7 @@ class Corners(Term):
         yield Slope("camera.offset", cameras, _contrasted(later))
         yield Slope("camera.readout", cameras, _contrasted(later * views.rows[..., None, None]))
         yield Slope("camera.lens", cameras, _contrasted(by_lens))
+        yield Slope("camera.inset", cameras, -grown * self._inset_shares)
         yield Slope("marker.position", markers, -shift)
         yield Slope("marker.attitude", markers, -_contrasted(by_corner @ batch.hat(spokes)))
         yield Slope("marker.size", markers, grown)

@@ -24,23 +24,20 @@ from .least_squares import Slope, State, Term
 from .path import STRETCH, Path, force_matrix
 from .recording import Odometry
 
+QUIETEST = 0.2  # of the noise that the parameters give the IMU
 GYRO_AXES_SIGMA = 0.002  # rad between those axes and the frame of a drawing or a mocap
 SLIP_TIME = 0.5  # s that a slip lasts, at most
 STILL_RATE = 2e-4  # rad/s of a base whose wheels stand still
 
 
 class ImuIncrements(Term):
-    """From each node to the next: the turn, the change of velocity, and the rest of the travel.
-
-    The IMU may prove noisier than its parameters say, but not quieter: from node to node its slow
-    errors do not show.
-    """
+    """From each node to the next: the turn, the change of velocity, and the rest of the travel."""
 
     convex = True
 
     def __init__(self, path: Path, settings: FilterSettings) -> None:
         self._path, start, end = path, path.times[:-1], path.times[1:]
-        super().__init__(start, np.repeat([0, 1, 1], 3), (1.0, 1.0), 1.0)
+        super().__init__(start, np.repeat([0, 1, 1], 3), (1.0, 1.0), QUIETEST)
         self._dt = dt = (end - start)[:, None]
         means = path.raw_sums(start, end) / dt
         departures = means - np.median(means, axis=0)

@@ -19,6 +19,7 @@ from .turning import Turning
 UNKNOWN_ROTATION, UNKNOWN_OFFSET = 0.3, 0.1  # rad and s, from the first guess
 DOUBT = 3.0  # times the filter's sigmas, for given values that are being calibrated
 SIZE_SIGMA = 0.002  # share, of markers whose ruler was checked
+INSET_SIGMA = 0.002  # rad: a common pixel
 FORCE_SIGMAS = (0.005, 0.01)  # of the accelerometer's scales, and of its axes in rad
 GYRO_BIAS_SIGMA = 1.0  # rad/s
 LEFT_OF_LENS = (0.003, 0.001, 0.004, 0.004, 0.01)  # by a calibration; it would bend a whole map
@@ -58,6 +59,7 @@ def first_state(recording: Recording, path: Path, guesses: list[Turning], rigid:
         "camera.offset": np.array([[guess.offset] for guess in guesses]),
         "camera.readout": np.array([[camera.readout_time] for camera in cameras]),
         "camera.lens": np.zeros((len(cameras), Correction.size)),
+        "camera.inset": np.zeros((len(cameras), 1)),
         "base.alignment": np.array([so3.IDENTITY]),
         "base.pivot": np.zeros((1, 3)),
         "mocap.offset": np.array([[recording.mocap_offset]]),
@@ -92,6 +94,7 @@ def priors(
         "marker.size": HELD,
         "size": tuning.PRINT_SCALE_SIGMA if task.size_of is None else SIZE_SIGMA,
         "camera.lens": (*UNKNOWN_LENS, *COEFFICIENT_SIGMAS[task.lens.model]) if task.lens else lens,
+        "camera.inset": INSET_SIGMA,
         "mocap.lever_arm": tuning.LEVER_ARM_SIGMA if task.rig_is_given else tuning.PIVOT_SIGMA,
     }
     if has_imu:

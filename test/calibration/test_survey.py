@@ -171,10 +171,15 @@ def test_the_real_floor_and_a_replay_on_it(shared, cli, tmp_path):
         for id_ in read_marker_map(bags / "umd.map.yaml")
     }
     out.write_text(format_marker_map(nine))
-    name = "umd-slow-circle"
+    # On the flights that were not surveyed. Their truth takes the wrinkled mat for flat.
     given, surveyed = (
-        recordings.score(
-            bags, name, recordings.run(bags, name, recordings.without_mocap, **map_)
+        recordings.of_group(
+            [
+                recordings.score(
+                    bags, name, recordings.run(bags, name, recordings.without_mocap, **map_)
+                )
+                for name in ("umd-slow-circle", "umd-mountain")
+            ]
         ).attitude
         for map_ in ({}, {"marker_map": str(out)})
     )
