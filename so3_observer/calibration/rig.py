@@ -237,7 +237,7 @@ def _skew(fit: Fit) -> float:
     matrix = fit.state["imu.gyro_matrix"].reshape(3, 3)
     products = np.triu(matrix.T @ matrix / np.linalg.det(matrix.T @ matrix) ** (1 / 3), 1)
     # A matrix that is written out takes the skew with it.
-    return 0.0 if fit.findings.gyro else 0.5 * float(np.linalg.norm(products))
+    return 0.0 if fit.findings.gyro else float(np.linalg.norm(products))
 
 
 def _shown(change: Any, spreads: Array, axes: Array, limit: float) -> Array:
