@@ -115,13 +115,14 @@ class GyroAxes(Term):
 
 
 class RandomWalk(Term):
-    """An unknown of each stretch against that of the next."""
+    """An unknown of each stretch against that of the next. It may wander more than is given."""
 
     convex = True
 
     def __init__(self, path: Path, name: str, size: int, density: float) -> None:
         times = path.times[0] + STRETCH * np.arange(1, path.stretches[-1] + 1)
-        super().__init__(times, np.zeros(size, int), [max(density, 1e-7) * STRETCH**0.5], None)
+        step = max(density, 1e-7) * STRETCH**0.5
+        super().__init__(times, np.zeros(size, int), [step], step)
         self._name = name
 
     def evaluate(self, state: State) -> Iterator[Any]:
@@ -214,8 +215,8 @@ class ExternalPositions(Term):
     """`rows` have the time by their own clock, a position, and its stated variance."""
 
     def __init__(self, path: Path, nodes: Array, rows: Array) -> None:
-        least = 0.1 * MIN_POSITION_SIGMA
-        super().__init__(path.times[nodes], np.zeros(3, int), [MIN_POSITION_SIGMA], least)
+        least = MIN_POSITION_SIGMA  # A mocap's path is smooth, and so looks more exact than it is.
+        super().__init__(path.times[nodes], np.zeros(3, int), [least], least)
         self._path, self.nodes, self.rows = path, nodes, rows
 
     def scales(self) -> Array:
