@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 from simulated import map_file, recording
@@ -134,6 +135,18 @@ def test_rviz_frames_the_scene_and_has_a_picture_only_with_a_camera(plan, tmp_pa
         and room["Views"]["Current"]["Focal Point"]["X"] == 0
     )
     assert "Camera" not in str(room["Displays"]) and "Camera" in str(manager()["Displays"])
+
+
+def test_rviz_has_a_grid_under_the_whole_route_and_the_pose_tool(plan, tmp_path):
+    sensors, _ = recording(robot="differential", markers=8, block=2.0, duration=0.1)
+    robot = plan(rviz="true", marker_map=map_file(sensors, tmp_path)).robot()
+    config = yaml.safe_load(Path(by_role(robot)["rviz"].command[-1]).read_text())
+    manager = config["Visualization Manager"]
+    grid = next(item for item in manager["Displays"] if item["Name"] == "Grid")
+    reach = 0.5 * grid["Cell Size"] * grid["Plane Cell Count"]
+    route = sensors.scene.position(np.arange(200.0))[:, :2]
+    assert np.abs(route - (grid["Offset"]["X"], grid["Offset"]["Y"])).max() < reach
+    assert "SetInitialPose" in str(manager["Tools"])
 
 
 def test_the_demo_without_a_mocap_gets_a_map(plan):
