@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..errors import InputError
+from ..fusion.tuning import MOUNTING_TOLERANCE
 from ..geometry import so3
 from ..geometry.batch import Array
 from ..parameters.stage_settings import CAMERAS
@@ -114,9 +115,11 @@ class RigCalibration:
         name, quat = "camera_rotation_xyzw", fit.state["camera.rotation"][number].tolist()
         given, draws = self._recording.cameras[number].mounting, fit.errors["camera.rotation"]
         spreads, axes = _principal(draws[:, number])
-        spreads = np.hypot(spreads, _skew(fit))
         change = so3.log(so3.multiply(quat, so3.inverse(given[1]))) if given else so3.ZERO
-        shown = _shown(change, spreads, axes, MAX_MOUNTING_SIGMA)
+        # An IMU with scale errors was never calibrated, so its axes are askew in its frame too.
+        # The filter allows as much for that.
+        askew = MOUNTING_TOLERANCE * (fit.findings.gyro or _force_scales_differ(fit))
+        shown = _shown(change, spreads, axes, MAX_MOUNTING_SIGMA, askew)
         if spreads[-1] > MAX_MOUNTING_SIGMA:
             what = "the mounting about the IMU's axis ({:.1f}, {:.1f}, {:.1f})".format(*axes[:, -1])
             self._leave(own, name, "Turn the rig about the other axes too", what)
@@ -127,7 +130,7 @@ class RigCalibration:
             return {name: _rounded(so3.multiply(so3.exp(shown), given[1]))}
         own.facts[name] = f"{list(_rounded(quat))} +- {degrees(spreads[-1]):.2f} deg"
         if given:
-            kept = "" if shown.any() else ": within three sigma, so that is kept"
+            kept = "" if shown.any() else ": too little to be sure of, so that is kept"
             own.facts["from the present mounting"] = f"{degrees(so3.norm(change)):.2f} deg{kept}"
             return {name: _rounded(given[1] if kept else quat)}
         return {name: _rounded(quat)}
@@ -176,7 +179,7 @@ class RigCalibration:
         if fit.positions:
             self.values |= self._offset(fit, "mocap", 0, summary)
         scales = state["imu.force_errors"][0, :3]
-        if (np.abs(scales) > SIGNIFICANT * sigmas(fit.errors["imu.force_errors"])[0, :3]).any():
+        if _force_scales_differ(fit):
             reads = ", ".join(f"{1.0 / (1.0 + scale):.3f}" for scale in scales)
             summary.facts["accelerometer"] = f"its x, y and z read {reads} times the true force"
         if fit.wheels:
@@ -232,20 +235,16 @@ def _principal(draws: Array) -> tuple[Array, Array]:
     return np.abs(variances) ** 0.5, axes
 
 
-def _skew(fit: Fit) -> float:
-    """Return how far the gyro's axes are from right angles, in rad. Its frame is vague by that."""
-    matrix = fit.state["imu.gyro_matrix"].reshape(3, 3)
-    products = np.triu(matrix.T @ matrix / np.linalg.det(matrix.T @ matrix) ** (1 / 3), 1)
-    # A matrix that is written out takes the skew with it.
-    return 0.0 if fit.findings.gyro else float(np.linalg.norm(products))
+def _force_scales_differ(fit: Fit) -> bool:
+    spreads = sigmas(fit.errors["imu.force_errors"])[0, :3]
+    return bool((np.abs(fit.state["imu.force_errors"][0, :3]) > SIGNIFICANT * spreads).any())
 
 
-def _shown(change: Any, spreads: Array, axes: Array, limit: float) -> Array:
+def _shown(change: Any, spreads: Array, axes: Array, limit: float, tolerance: float = 0.0) -> Array:
     """Return the part of a change along the determined axes, or zero if it is not significant."""
     parts = np.where(spreads < limit, np.dot(change, axes), 0.0)
-    return (
-        axes @ parts * (so3.norm(parts) > SIGNIFICANT * spreads[spreads < limit].max(initial=0.0))
-    )
+    least = tolerance + SIGNIFICANT * spreads[spreads < limit].max(initial=0.0)
+    return axes @ parts * (so3.norm(parts) > least)
 
 
 def _rounded(values: Any, digits: int = 6) -> tuple[float, ...]:

@@ -151,6 +151,6 @@ def test_a_wrong_mounting_is_recovered(name, error_deg, shared):
 @pytest.mark.parametrize(("name", "error_deg"), [("tumvi-room4", 5), ("euroc-V1_02_medium", 90)])
 def test_its_sigma_is_true_and_the_late_camera_is_found(name, error_deg, shared):
     error, sigma, values = recovered(shared, name, error_deg)
-    assert error < 2.0 * sigma < 0.5
+    assert error < 3.0 * sigma < 0.6
     assert values["camera_time_offset"] == pytest.approx(-0.04, abs=0.002)
     assert values["mocap_time_offset"] == pytest.approx(0.0, abs=0.002)

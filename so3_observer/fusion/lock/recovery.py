@@ -110,7 +110,7 @@ def has_diverged(state: State) -> bool:
     """Return whether the IMU's errors have outgrown its readings, as with swapped axes."""
     offsets = (*state.force_bias.value, *state.map_tilt.value)
     return (
-        max(map(abs, offsets)) > so3.GRAVITY
+        max(map(abs, offsets)) > 2.0 * so3.GRAVITY
         or max(map(abs, state.gyro_scale.value)) > 1.0
         or so3.norm(state.velocity.value) > MAX_SPEED
     )
