@@ -76,12 +76,12 @@ def with_solve_pnp(bags: Path, name: str) -> Result:
         if topic != LINE_OF_SIGHT:
             continue
         points, rays = [], []
-        for id_ in filter(positions.knows, data.vectors):
-            corners = id_ in data.corners and positions.corners(id_)
-            points += corners or [positions.marker(id_, None)]
+        for id_ in filter(positions.markers.knows, data.vectors):
+            corners = id_ in data.corners and positions.markers.corners(id_)
+            points += corners or [positions.markers.centre(id_, None)]
             rays += data.corners[id_] if corners else [data.vectors[id_]]
         if len(points) >= 4 and (camera := camera_pose(np.array(points), np.array(rays))):
-            mount = mounting.pose(imu_frame, positions.name_camera(data), None)
+            mount = mounting.pose(imu_frame, positions.cameras.name(data), None)
             solved[data.stamp_ns] = poses.compose(
                 (camera[1].tolist(), camera[0]), poses.invert(mount)
             )

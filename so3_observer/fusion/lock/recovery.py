@@ -20,6 +20,7 @@ from ..tuning import (
     MISS_INFLATION,
     MISS_TIME,
     RESTART_BIAS_SIGMA,
+    SMALL_ANGLE,
     TIMEOUT,
     UNKNOWN_ANGLE,
     UNKNOWN_SPEED,
@@ -161,7 +162,7 @@ class RunningBias:
         self._then: tuple[float, Floats, float] = (-inf, so3.ZERO, inf)  # time, bias and variance
 
     def review(self, state: State, learnt: Iterable[Block]) -> bool:
-        """Return whether it has just done so."""
+        """Return whether it has just run so far that the sightings must have looked noisy."""
         time, bias, variance = self._then
         if abs(state.time - time) < TIMEOUT:
             return False
@@ -171,7 +172,7 @@ class RunningBias:
             state.inflate({state.bias: 0.25 * GATE_SIGMAS**2 * change**2, state.attitude: square})
             state.inflate({block: np.square(block.as_vector()) for block in learnt})
         self._then = (state.time, state.bias.value, state.marginal(state.bias).trace())
-        return runs
+        return bool(runs and square > SMALL_ANGLE**2)
 
 
 def review(state: State, lock: Lock) -> None:
