@@ -18,6 +18,7 @@ UNDETERMINED = {
     "parked": {"markers": 4, "motion": 0.0},
     "parked, one marker": {"markers": 1, "motion": 0.0, "marker_size": 0.4},
     "one marker": {"markers": 1, "motion": 0.5, "marker_size": 0.4},
+    "parked, with wheels": {"robot": "differential", "markers": 8, "pause": 1e5},
     "only yaws": {"robot": "differential", "markers": 8, "pause": 0.0},
 }
 

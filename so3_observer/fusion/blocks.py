@@ -46,6 +46,11 @@ class Block:
     def correct(self, error: Floats) -> None:
         self.value = tuple([value - part for value, part in zip(self.value, error)])
 
+    @property
+    def is_held(self) -> bool:
+        """Whether it is only considered."""
+        return self.movable is not None and not self.movable.any()
+
     def consider(self) -> None:
         self.movable = np.zeros((self.size, self.size))
 

@@ -87,11 +87,13 @@ class MarkerFusion:
                     camera.noise.forget()
         if not state.placed:
             state.gyro_scale.consider()
+            state.strapdown.at_rest = state.is_steady = False
             return
         self._excitation.follow(state, dt, lock.trusted)
-        for camera in self.cameras.values():
-            camera.calibration.review(self._excitation, lock.trusted)
-        if lock.trusted and lock.marker_time - self._levelled_time > TIMEOUT:
+        for number, camera in enumerate(self.cameras.values()):
+            camera.calibration.review(self._excitation, lock.trusted, is_first=number == 0)
+        self.map_errors.hold(at_rest := state.strapdown.at_rest)
+        if lock.trusted and not at_rest and lock.marker_time - self._levelled_time > TIMEOUT:
             self._levelled_time = lock.marker_time
             if change := self.map_errors.relevel():
                 update(state, change)

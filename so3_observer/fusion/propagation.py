@@ -117,6 +117,8 @@ def _translate(
     offset = (turning.dot(blocks.force_bias.value) / dt).tolist()
     rest_force = so3.subtract((*blocks.map_tilt.value, so3.GRAVITY), offset)
     moment.position, moment.velocity = _moved(moment, dp, dv, rest_force, dt)
+    if strapdown.at_rest:  # The accelerometer's noise would seem to show the heading.
+        dp, dv = (0.0, 0.0, 0.5 * so3.GRAVITY * dt * dt), (0.0, 0.0, so3.GRAVITY * dt)
     # An attitude error turns what the accelerometer adds. One that grows steadily, as the gyro's
     # errors make it, has a third of that effect on the position and half on the velocity.
     transition[moved, :3] = levers = batch.hat(-np.array((dp, dv))).reshape(6, 3)

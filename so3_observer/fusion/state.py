@@ -48,6 +48,7 @@ class State(BlockState):
         self.bias.value = strapdown.bias
         self.force_bias.consider()
         self.placed = False
+        self.is_steady = False  # whether the motion has lately shown nothing of the calibration
         self._clones: dict[Block, Block] = {}
         self._extras: list[Block] = []  # the sources' blocks that need a position
         self._mean_down: Floats = so3.ZERO

@@ -41,6 +41,7 @@ class Strapdown:
         self.bias = bias  # rad/s; change it through `set_bias`
         self.gyro_noise_factor = 1.0  # on the variance that the settings give
         self.force_is_clipped = False  # then it is as little known as in a gap
+        self.at_rest = False  # then the true force is gravity
         self.times = [time]
         self.quats = [quat]
         self._interpolated = (time, quat)  # the last result of `quat_at` between two samples

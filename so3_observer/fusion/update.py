@@ -4,6 +4,7 @@ import numpy as np
 
 from ..geometry import batch
 from ..geometry.batch import Array
+from .blocks import Block
 from .gains import RICCATI, Gain
 from .measurement import USED, Measurement, SourceRecord
 from .state import State
@@ -55,6 +56,15 @@ class Innovation:
             jacobian[:, columns] = measurement.jacobians[block]
         return jacobian
 
+    def take_as_exact(self, state: State, blocks: list[Block]) -> None:
+        """Condition what the gain is made of on those blocks' present values."""
+        indices = np.r_[tuple(block.span for block in blocks)]
+        columns = state.covariance.take(indices, 1)
+        seen = self.observation.dot(columns)
+        weighted = np.linalg.solve(columns[indices] + 1e-12 * np.eye(len(indices)), seen.T)
+        self.cross = self.cross - columns.dot(weighted)
+        self.uncertainty = self.uncertainty - seen.dot(weighted)
+
     def ratios(self) -> Array:
         """Return each group's test ratio: its innovation over the gate."""
         expected = np.abs(self.explained + self.measurement.variances)
@@ -86,6 +96,9 @@ def update(
     if measurement.rows is not None:
         weights = weights.repeat(measurement.rows)
     information, gradient = _information(innovation.jacobian, measurement.residual, weights)
+    if state.is_steady and (held := [block for block in state.blocks if block.is_held]):
+        # With their doubt in the gain, the pose would slowly wander within that doubt.
+        innovation.take_as_exact(state, held)
     matrix = gain.matrix(state, innovation, information)
     if measurement.linearise:
         matrix, information, gradient = _iterated(

@@ -117,6 +117,14 @@ def test_what_the_motion_does_not_determine_stays(scene, tmp_path):
     assert so3.norm(values["camera_position"]) < 0.005 and run.problems == {}
 
 
+def test_a_long_rest_moves_neither_the_mounting_nor_the_maps_scale(tmp_path):
+    slow = {"imu_rate": 50.0, "camera_rate": 5.0, "duration": 300.0}
+    sensors, events = recording(markers=4, motion=0.0, mocap=False, **slow)
+    run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))
+    assert run.score(200.0) < 0.5 and np.median(run.misses[run.times > 200.0]) < 0.03
+    assert run.problems == {}
+
+
 @pytest.mark.parametrize("stated", [{}, {"sigma": 0.02}])
 def test_a_maps_errors_do_not_average_away(stated, tmp_path):
     means = []

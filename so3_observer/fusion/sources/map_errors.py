@@ -60,6 +60,11 @@ class MapErrors:
                 self._track(view, frame, in_view)
         return [tracked[view.id].block if view.id in tracked else None for view in views]
 
+    def hold(self, held: bool) -> None:
+        """From one place the map's scale does not show, and the IMU's noise would stretch it."""
+        for item in self._tracked.values():
+            item.block.movable = np.zeros((item.block.size,) * 2) if held else None
+
     def variance(self, view: MarkerView, frame: MarkerFrame) -> float:
         """Return the prior variance of a marker's position, in m^2 on each axis."""
         stated = frame.sigmas.get(view.id)

@@ -8,6 +8,8 @@ from ..as_given import trust_in_given
 from ..blocks import Block, RotationBlock
 from ..state import State
 from ..tuning import (
+    CREEP_SPEED,
+    EVIDENCE_MEMORY,
     FOCAL_SIGMA,
     LEVER_ARM_SIGMA,
     LEVER_ARM_TOLERANCE,
@@ -40,6 +42,7 @@ class Excitation:
         self.across_turns = np.zeros((3, 3))  # the projection onto what the turns have swung round
         self.axes = np.zeros(3)  # 1 for each of the IMU's axes that has turned
         self.turning = False
+        self._steady = (np.inf, np.inf)  # since when the motion has not changed, and its speed
         self.is_timed = True  # whether the IMU is fast enough to time a camera by
 
     def follow(self, state: State, dt: float, trusted: bool) -> None:
@@ -54,6 +57,12 @@ class Excitation:
         amounts, directions = np.linalg.eigh(covariance.trace() * np.eye(3) - covariance)
         shown = directions[:, amounts > least]
         self.across_turns, self.turning = shown.dot(shown.T), bool(shown.size)
+        speed, (since, steady_speed) = so3.norm(state.velocity.value), self._steady
+        if self.turning or not trusted or abs(speed - steady_speed) > 2.0 * CREEP_SPEED:
+            since, _ = self._steady = (state.now, speed)
+        at_rest = trusted and not self.turning and speed < CREEP_SPEED
+        state.strapdown.at_rest = at_rest
+        state.is_steady = at_rest or state.now - since > EVIDENCE_MEMORY
         self.axes = 1.0 * (covariance.diagonal() > least)
         times = state.strapdown.times[-3:]
         self.is_timed = times[-1] - times[0] < 2.0 * NODE_STEP
@@ -97,10 +106,11 @@ class CameraCalibration:
             block.consider()
         state.add_with_position(*self.blocks)
 
-    def review(self, excitation: Excitation, trusted: bool) -> None:
+    def review(self, excitation: Excitation, trusted: bool, is_first: bool) -> None:
         """Decide what the next corrections may move, and how far the output keeps to the given.
 
-        The rotation and the print scale have no noise in their Jacobians, and need no excitation.
+        A change of speed also shows the rotation and the print scale, and a camera's rotation
+        against the first camera needs no motion at all.
         """
         self.lever_arm.movable = excitation.across_turns
         for block in (self.time_offset, self.readout, self.focal):
@@ -109,6 +119,10 @@ class CameraCalibration:
             self.time_offset.consider()
         for block in (self.rotation, self.print_scale):
             block.movable = None if trusted else np.zeros((block.size, block.size))
+        if self._state.is_steady:
+            self.print_scale.consider()
+            if is_first:
+                self.rotation.consider()
         for block, tolerance in self._tolerances.items():
             change, covariance = np.array(block.as_vector()), self._state.marginal(block)
             block.as_given, block.given_variance = trust_in_given(
