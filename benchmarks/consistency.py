@@ -59,7 +59,7 @@ def nees(seed: int) -> tuple[float, float]:
 
 def calibration_after(name: str, duration: float) -> str:
     slow = {"imu_rate": 50.0, "camera_rate": 5.0}
-    scene = Scene(SceneSettings(duration=duration, **RATES | slow, **UNDETERMINED[name]))
+    scene = Scene(SceneSettings(duration=duration, **RATES | slow | UNDETERMINED[name]))
     pipeline, estimates = run(scene, 0.0, 1000)
     values = {item.parameter: item.value for item in pipeline.observer.images.calibrations()}
     angle = so3.distance(values["camera_rotation_xyzw"], QUAT_IMU_CAMERA)

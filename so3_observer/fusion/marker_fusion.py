@@ -21,6 +21,7 @@ from .sources.views import MarkerFrame, MarkerView
 from .start import NO_MARKER, AttitudeFinder, PoseFinder, other_poses, tilt_prior
 from .state import State
 from .tuning import (
+    CALIBRATION_TIME,
     DECISIVE,
     LARGE_ANGLE,
     MAX_CAMERAS,
@@ -83,6 +84,7 @@ class MarkerFusion:
             learnt = [block for item in self.cameras.values() for block in item.calibration.blocks]
             learnt += [state.gyro_scale, state.force_bias, state.map_tilt]
             if self._running_bias.review(state, learnt):
+                self._excitation.time_left = CALIBRATION_TIME
                 for camera in self.cameras.values():
                     camera.noise.forget()
         if not state.placed:
@@ -254,6 +256,7 @@ class MarkerFusion:
         """What a wrong estimate has taught is void, unless a gap in the IMU explains it."""
         if not self._lock.after_gap:
             self._markers.clear_strikes()
+            self._excitation.time_left = CALIBRATION_TIME
             self.map_errors.forget()
             for camera in self.cameras.values():
                 camera.noise.forget()

@@ -132,6 +132,7 @@ SCALE_TOLERANCE = 0.01  # share, likewise, of the focal length and of a marker's
 GIVEN_SHARE = 0.05  # of those priors' sigmas: how far off a value is that was calibrated
 GYRO_SCALE_SIGMA = 0.005  # share, of each element of a MEMS gyro's matrix
 MIN_EXCITATION = 0.05  # rad/s of changing rate, that it takes to determine any of these
+CALIBRATION_TIME = 600.0  # s of such motion, after which they are held; they settle in a minute
 MIN_ROW_SPAN = 0.6  # of y / z from the first row to the last, where rows are not given: 33 degrees
 
 # The map.

@@ -8,6 +8,7 @@ from ..as_given import trust_in_given
 from ..blocks import Block, RotationBlock
 from ..state import State
 from ..tuning import (
+    CALIBRATION_TIME,
     CREEP_SPEED,
     EVIDENCE_MEMORY,
     FOCAL_SIGMA,
@@ -33,7 +34,8 @@ class Excitation:
 
     A linearised filter takes the noise in its Jacobians for motion, and would slowly move what
     nothing determines. So a part is only *considered* until the rate of turn varies: a steady turn
-    or a constant speed tells no more than rest does.
+    or a constant speed tells no more than rest does. That false information also adds up under
+    motion that shows only a part, so the calibration ends after CALIBRATION_TIME of motion.
     """
 
     def __init__(self) -> None:
@@ -42,6 +44,7 @@ class Excitation:
         self.across_turns = np.zeros((3, 3))  # the projection onto what the turns have swung round
         self.axes = np.zeros(3)  # 1 for each of the IMU's axes that has turned
         self.turning = False
+        self.time_left = CALIBRATION_TIME
         self._steady = (np.inf, np.inf)  # since when the motion has not changed, and its speed
         self.is_timed = True  # whether the IMU is fast enough to time a camera by
 
@@ -55,18 +58,23 @@ class Excitation:
         covariance, least = self._covariance, MIN_EXCITATION**2 if trusted else np.inf
         # A turn about one axis shows a mounting and a lever arm across it, and not along it.
         amounts, directions = np.linalg.eigh(covariance.trace() * np.eye(3) - covariance)
+        self._follow_speed(state, dt, trusted and amounts[-1] <= least)
+        if self.time_left <= 0.0:
+            least, state.is_steady = np.inf, trusted
         shown = directions[:, amounts > least]
         self.across_turns, self.turning = shown.dot(shown.T), bool(shown.size)
-        speed, (since, steady_speed) = so3.norm(state.velocity.value), self._steady
-        if self.turning or not trusted or abs(speed - steady_speed) > 2.0 * CREEP_SPEED:
-            since, _ = self._steady = (state.now, speed)
-        at_rest = trusted and not self.turning and speed < CREEP_SPEED
-        state.strapdown.at_rest = at_rest
-        state.is_steady = at_rest or state.now - since > EVIDENCE_MEMORY
         self.axes = 1.0 * (covariance.diagonal() > least)
         times = state.strapdown.times[-3:]
         self.is_timed = times[-1] - times[0] < 2.0 * NODE_STEP
         state.gyro_scale.movable = np.diag(np.tile(self.axes, 3))
+
+    def _follow_speed(self, state: State, dt: float, turns_steadily: bool) -> None:
+        speed = so3.norm(state.velocity.value)
+        if not turns_steadily or abs(speed - self._steady[1]) > 2.0 * CREEP_SPEED:
+            self._steady = (state.now, speed)
+        state.strapdown.at_rest = at_rest = bool(turns_steadily and speed < CREEP_SPEED)
+        state.is_steady = at_rest or state.now - self._steady[0] > EVIDENCE_MEMORY
+        self.time_left -= dt * (not state.is_steady)
 
 
 class CameraCalibration:
