@@ -39,6 +39,8 @@ class MarkerRecords(dict[int, MarkerRecord]):
         With no witness the fault may be the mocap's. Then only a marker that has never agreed
         is blamed, and only while other markers make the heading `sure`.
         """
+        # Where the estimate is off, all markers miss alike, and the gate may fall between them.
+        shared = 2.0 * min(errors) if any(passed) else 0.0
         for id_, error, accepted in zip(ids, errors, passed):
             record = self.get(id_)
             if record is None:
@@ -57,7 +59,7 @@ class MarkerRecords(dict[int, MarkerRecord]):
             record.rejected += 1
             record.error, record.time = error, time
             never_agreed = record.rejected == record.seen
-            if not alike:
+            if not alike or error < shared:
                 record.strikes = record.strikes if record.suspect else 0
             elif never_agreed and witnesses >= 2 and error > SMALL_ANGLE:
                 record.strikes += SUSPECT_STRIKES - CONFIRMATIONS
