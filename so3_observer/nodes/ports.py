@@ -29,7 +29,7 @@ class Input:
 
     Attributes:
         arrival_ns: when the last message came if the RMW tells, and else when it was taken.
-        received_ns: the same if the RMW tells, and else an estimate from its stamp.
+        received_ns: the same if the RMW tells, and else an estimate.
         sent_ns: when it was sent, by its publisher's clock; 0 if the RMW does not tell.
     """
 
@@ -66,8 +66,8 @@ class Input:
             self.arrival_ns = self.received_ns = told_ns
         elif item is not None:
             # It came after the queue was last empty, and about as long after the message before it
-            # as their stamps are apart. That holds whatever clock the stamps are on.
-            stamp_ns = stamp_of(item)
+            # as it was sent, or else stamped. That holds whatever clock those times are on.
+            stamp_ns = self.sent_ns or stamp_of(item)
             paced_ns = self.received_ns + max(stamp_ns - self._stamp_ns, 0) * bool(self._stamp_ns)
             self.arrival_ns, self._stamp_ns = now_ns, stamp_ns
             self.received_ns = min(max(paced_ns, self._emptied_ns), now_ns)

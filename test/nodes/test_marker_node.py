@@ -8,6 +8,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import pytest
+from rclpy.utilities import get_rmw_implementation_identifier
 from sensor_msgs.msg import CameraInfo, CompressedImage, PointCloud2
 from simulated import recording
 
@@ -70,6 +71,9 @@ time.sleep(1.0)
 """
 
 
+@pytest.mark.skipif(
+    "fastrtps" not in get_rmw_implementation_identifier(), reason="the profile needs Fast DDS"
+)
 def test_best_effort_1080p_arrives_with_the_shipped_profile(probe, processes):
     environment = os.environ | {
         "FASTRTPS_DEFAULT_PROFILES_FILE": str(CONFIG / "fastdds_localhost.xml")

@@ -11,4 +11,5 @@ def test_only_the_dds_timer_threads_become_batch_work(probe, processes):
     timers = [task for task in tasks if (task / "comm").read_text().startswith("dds.ev.")]
     batch = [task for task in tasks if os.sched_getscheduler(int(task.name)) == os.SCHED_BATCH]
     assert batch == timers
-    assert timers or os.environ.get("ROS_DISTRO")  # A sourced ROS 2 may have another DDS.
+    # Other versions of Fast DDS, and other RMWs, may name their threads otherwise.
+    assert timers or {"ROS_DISTRO", "RMW_IMPLEMENTATION"} & set(os.environ)
