@@ -60,7 +60,7 @@ def test_with_positions(group, options, limit, shared):
         ("real", 1.3, 0.1),
         ("made", 0.3, 0.01),
         ("drone", 1.1, 0.015),
-        pytest.param("stereo", 0.7, 0.01, marks=missed("0.73 degrees")),
+        pytest.param("stereo", 0.7, 0.01, marks=missed("0.74 degrees")),
     ],
 )
 def test_without_a_mocap(group, limit, metres, shared):
