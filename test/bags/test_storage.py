@@ -90,3 +90,15 @@ def test_the_shared_files(shared):
     for name in ("split-with-times", "no-message-index.mcap", "cut-short.mcap"):
         times = arrivals(shared / "faults/files" / name)
         assert len(times) > 100 and times[-1] == max(times), name
+
+
+def test_without_rosbags_a_command_says_how_to_install_it(tmp_path):
+    code = "import sys; sys.modules['rosbags'] = None; from so3_observer.cli import main; main()"
+
+    def run(*words):
+        return subprocess.run([sys.executable, "-c", code, *words], capture_output=True, text=True)
+
+    for command in ("check", "survey", "calibrate", "replay", "simulate"):
+        printed = run(command, tmp_path).stderr
+        assert "`pip install rosbags`" in printed and "Traceback" not in printed, command
+    assert not run("markers", "--ids", "1", "--size", "0.1", "--out", tmp_path / "print").stderr
