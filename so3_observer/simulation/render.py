@@ -1,4 +1,8 @@
-"""Draws what the camera sees: markers through the lens, on clutter, with blur and noise."""
+"""Draws what the camera sees: markers through the lens, on clutter.
+
+The steps come in a camera's order: blur in linear light, the gamma curve, noise, and JPEG. Blur
+before gamma is what moves every edge toward its dark side.
+"""
 
 import cv2
 import numpy as np
@@ -26,7 +30,7 @@ class Renderer:
             paper = np.pad(
                 aruco.draw(dictionary, id_, CELL, border_bits), CELL, constant_values=255
             )
-            paper = np.where(paper > 0, LIGHT, DARK).astype(np.uint8)
+            paper = self._to_light(np.where(paper > 0, LIGHT, DARK).astype(np.uint8))
             self._textures.append(cv2.GaussianBlur(paper, (0, 0), 1.0))
         xs, ys = (range(0, length + 2 * GRID, GRID) for length in (self._width, self._height))
         self._rays = np.array([[scene.camera.ray((x, y)) for x in xs] for y in ys])
@@ -42,7 +46,11 @@ class Renderer:
         for texture, centre, quat in zip(self._textures, *self._scene.in_camera(time)):
             self._draw(image, texture, centre, batch.matrix(quat))
         noise = self._crop(self._noise, *self._random.random(2))
-        return cv2.add(image, noise, dtype=cv2.CV_8U)
+        image = cv2.add(image, noise, dtype=cv2.CV_8U)
+        if quality := self._scene.settings.jpeg_quality:
+            jpeg = cv2.imencode(".jpg", image, (cv2.IMWRITE_JPEG_QUALITY, quality))[1]
+            image = cv2.imdecode(jpeg, cv2.IMREAD_GRAYSCALE)
+        return image
 
     def _draw(self, image: Array, texture: Array, centre: Array, R_camera_marker: Array) -> None:
         """Paint a marker where the rays meet its plane."""
@@ -69,11 +77,20 @@ class Renderer:
         fine = cv2.resize(coarse, None, fx=zoom, fy=zoom)
         start = (zoom - OVERSAMPLE) // 2
         region = image[top:end_y, left:end_x]
-        canvas = cv2.resize(region, None, fx=OVERSAMPLE, fy=OVERSAMPLE)
+        canvas = cv2.resize(self._to_light(region), None, fx=OVERSAMPLE, fy=OVERSAMPLE)
         lookup = fine[start : start + canvas.shape[0], start : start + canvas.shape[1]]
         cv2.remap(texture, lookup, None, cv2.INTER_LINEAR, canvas, cv2.BORDER_TRANSPARENT)
-        canvas = cv2.GaussianBlur(canvas, (0, 0), 0.5 * OVERSAMPLE)
-        region[:] = cv2.resize(canvas, region.shape[::-1], interpolation=cv2.INTER_AREA)
+        canvas = cv2.GaussianBlur(canvas, (0, 0), self._scene.settings.blur * OVERSAMPLE)
+        light = cv2.resize(canvas, region.shape[::-1], interpolation=cv2.INTER_AREA)
+        region[:] = self._to_grey(light)
+
+    def _to_light(self, grey: Array) -> Array:
+        gamma = self._scene.settings.gamma
+        return grey if gamma == 1.0 else (grey.astype(np.float32) / 255.0) ** gamma
+
+    def _to_grey(self, light: Array) -> Array:
+        gamma = self._scene.settings.gamma
+        return light if gamma == 1.0 else np.round(255.0 * light ** (1.0 / gamma))
 
     def _crop(self, sheet: Array, across: float, down: float) -> Array:
         left, top = (round(min(max(share, 0.0), 1.0) * SLIDE) for share in (across, down))

@@ -42,6 +42,15 @@ class SceneSettings(Settings):
         (640.0, 480.0), "Width and height of the images.", "px", lengths=(2,), limits=(64.0, 4096.0)
     )
     render: bool = parameter(True, "Render images; off gives lines of sight with 0.1 deg noise.")
+    gamma: float = parameter(
+        1.0, "Of the rendered images' tone curve; a webcam's is 2.2.", limits=(0.3, 4.0)
+    )
+    blur: float = parameter(
+        0.5, "Sigma of the lens's Gaussian blur on the markers.", "px", limits=(0.1, 4.0)
+    )
+    jpeg_quality: int = parameter(
+        0, "Pass rendered images through JPEG at this quality; 0 does not.", limits=(0, 100)
+    )
     mocap: bool = parameter(True, "Publish the positions of the rig and the markers on /tf.")
     room: bool = parameter(False, "Put the markers on four walls, and walk and turn among them.")
     lever_arm: tuple[float, ...] = parameter(
