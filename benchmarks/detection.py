@@ -9,16 +9,18 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from so3_observer.bags.reader import Bag
-from so3_observer.geometry import batch
+from so3_observer.geometry import batch, so3
 from so3_observer.parameters.stage_settings import MarkerSettings
 from so3_observer.simulation.render import Renderer
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.stages.marker_stage import MarkerStage
 from so3_observer.storage.marker_map import read_marker_map
 from so3_observer.vision import apriltag, images
-from so3_observer.vision.aruco import Detector, refine
+from so3_observer.vision.aruco import Detection, Detector, refine
+from so3_observer.vision.camera import Camera, from_camera_info
 from so3_observer.vision.tracker import MarkerTracker
 
 RATE = 30.0
@@ -67,6 +69,26 @@ def measure(frames: int, **options: float) -> str:
     )
 
 
+def noise(views: list[tuple[np.ndarray, np.ndarray]], size: float = 1.0) -> float:
+    """Return the corners' RMS distance from one homography an image, in pixels.
+
+    A view has (tags, 4, 2) corners on their plane and in the image. `size` scales every tag.
+    """
+    errors = []
+    for plane, pixels in views:
+        centres = plane.mean(axis=1, keepdims=True)
+        points, pixels = (centres + size * (plane - centres)).reshape(-1, 2), pixels.reshape(-1, 2)
+        homography = cv2.findHomography(points, pixels)[0]
+        errors += list(cv2.perspectiveTransform(points[None], homography)[0] - pixels)
+    return float(np.sqrt(2.0 * np.mean(np.square(errors))))
+
+
+def noises(views: list[tuple[np.ndarray, np.ndarray]]) -> str:
+    """A shift that all the corners share is no noise, so the tags' size is fitted too."""
+    best = minimize_scalar(lambda size: noise(views, size), bounds=(0.9, 1.1), method="bounded")
+    return f"{noise(views):.3f} | {best.fun:.3f} at {best.x - 1.0:+.1%}"
+
+
 def real(bags: Path, stride: int) -> None:
     """The floor is flat, so one homography shows the corners' noise, and any false id."""
     import pyapriltags
@@ -85,13 +107,14 @@ def real(bags: Path, stride: int) -> None:
     )
     detectors = {
         "ours": MarkerTracker("APRILTAG_36h11").detect,
+        "ours, outlines only": MarkerTracker("APRILTAG_36h11").outlines,
         "OpenCV's default": lambda grey: [refine(grey, item, 8) for item in opencv.detect(grey)],
-        "AprilTag 3, default": apriltag.AprilTagDetector("tag36h11", 1).detect,
+        "AprilTag 3, default": apriltag.AprilTagDetector("tag36h11", 1).outlines,
         "AprilTag 3, no decimation": lambda grey: [
             apriltag.as_detection(item.tag_id, item.corners) for item in full.detect(grey)
         ],
     }
-    totals = {name: [0.0, 0, 0, []] for name in detectors}  # seconds, found, false, corner errors
+    totals = {name: [0.0, 0, 0, []] for name in detectors}  # seconds, found, false, views
     by_any = 0
     for grey in pictures:
         found = {}
@@ -106,7 +129,7 @@ def real(bags: Path, stride: int) -> None:
         for name, tags in found.items():
             pixels = np.concatenate([tags[id_] for id_ in common])
             homography = cv2.findHomography(points, pixels)[0]
-            totals[name][3] += list(cv2.perspectiveTransform(points[None], homography)[0] - pixels)
+            totals[name][3].append((points.reshape(-1, 4, 2), pixels))
             back = {
                 id_: cv2.perspectiveTransform(np.float64([c]), np.linalg.inv(homography))[0]
                 for id_, c in tags.items()
@@ -120,31 +143,52 @@ def real(bags: Path, stride: int) -> None:
             totals[name][2] += len(tags) - len(right)
             true |= right
         by_any += len(true)
-    print("| detector | of what any finds | ms a picture | corner noise, px | false ids |")
-    for name, (seconds, count, false, errors) in totals.items():
-        noise = np.sqrt(2.0 * np.mean(np.square(errors)))
-        print(
-            f"| {name} | {count / by_any:.1%} | {1e3 * seconds / len(pictures):.2f} | {noise:.3f} "
-            f"| {false} |"
-        )
+    print("| detector | of what any finds | ms an image | noise, px | size fitted | false ids |")
+    for name, (seconds, count, false, views) in totals.items():
+        each = 1e3 * seconds / len(pictures)
+        print(f"| {name} | {count / by_any:.1%} | {each:.2f} | {noises(views)} | {false} |")
 
 
 def board(field: Path) -> None:
     """A Kalibr board through a fisheye. AprilTag 3 cannot read its border of two bits."""
     with Bag(field / "tumvi-board") as bag:
+        camera = from_camera_info(next(bag.messages(["/cam0/camera_info"]))[2])
         pictures = [
             images.decode(item) for *_, item in bag.messages(["/cam0/image_raw/compressed"])
         ]
     true = read_marker_map(field / "tumvi-board.map.yaml")
-    print("| detector | tags on the board | ms a picture | false ids |")
-    for name, detector in (
-        ("ours", MarkerTracker("APRILTAG_36h11", 2)),
-        ("AprilTag 3, default", apriltag.AprilTagDetector("tag36h11", 1)),
-    ):
-        start = time.perf_counter()
-        ids = [item.id for grey in pictures for item in detector.detect(grey)]
-        each, right = (time.perf_counter() - start) / len(pictures), sum(i in true for i in ids)
-        print(f"| {name} | {right} | {1e3 * each:.2f} | {len(ids) - right} |")
+    corners = np.array([tag.corners() for tag in true.values()])
+    corners -= corners.mean(axis=(0, 1))
+    plane = dict(zip(true, corners @ np.linalg.svd(corners.reshape(-1, 3))[2][:2].T))
+    detectors = {
+        "ours": MarkerTracker("APRILTAG_36h11", 2).detect,
+        "ours, outlines only": MarkerTracker("APRILTAG_36h11", 2).outlines,
+        "AprilTag 3, default": apriltag.AprilTagDetector("tag36h11", 1).outlines,
+    }
+    seconds, found = dict.fromkeys(detectors, 0.0), {name: [] for name in detectors}
+    for grey in pictures:
+        for name, detect in detectors.items():
+            start = time.perf_counter()
+            found[name].append(detect(grey))
+            seconds[name] += time.perf_counter() - start
+    print("| detector | tags on the board | ms an image | noise, px | size fitted | false ids |")
+    for name, per_image in found.items():
+        right = [[item for item in items if item.id in true] for items in per_image]
+        views = [
+            (np.array([plane[item.id] for item in items]), undistorted(camera, items))
+            for items in right
+            if len(items) >= 4
+        ]
+        count, each = sum(map(len, right)), 1e3 * seconds[name] / len(pictures)
+        false = sum(map(len, per_image)) - count
+        print(f"| {name} | {count} | {each:.2f} | {noises(views) if views else '|'} | {false} |")
+
+
+def undistorted(camera: Camera, found: list[Detection]) -> np.ndarray:
+    """Return the corners in a pinhole camera of the same focal length that looks at them."""
+    rays = np.array([camera.ray(pixel) for item in found for pixel in item.corners.tolist()])
+    rays = batch.rotate(so3.between(so3.unit(rays.mean(axis=0)), (0.0, 0.0, 1.0)), rays)
+    return camera.K[0] * rays[:, :2] / rays[:, 2:]
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..geometry.batch import Array
 from .aruco import Detection
+from .pattern_fit import PatternFit
 
 OPENCVS_FAMILIES = ("tag16h5", "tag25h9", "tag36h11")
 OWN_FAMILIES = (
@@ -48,14 +49,45 @@ class AprilTagDetector:
             raise InputError(
                 f"AprilTag 3, for {dictionary}, needs the pip package pyapriltags"
             ) from None
-        self.library = pyapriltags.Detector(families=family(dictionary))
+        self.library: Any = pyapriltags.Detector(families=family(dictionary))
+        self._family = self.library.tag_families[family(dictionary)]
+        self.count: int = self._family.contents.ncodes
+        self.cells: int = self._family.contents.width_at_border  # along the square of the corners
+        self._pattern_fit = PatternFit(self._pattern, self.cells)
 
     def restart(self) -> None:
         """It keeps nothing from one picture to the next."""
 
     def detect(self, grey: Array) -> list[Detection]:
+        return self._pattern_fit.refine(grey, self.outlines(grey))
+
+    def outlines(self, grey: Array) -> list[Detection]:
+        """Return the markers with AprilTag's own corners."""
         found = self.library.detect(np.ascontiguousarray(grey))
         return [as_detection(item.tag_id, item.corners) for item in found]
+
+    def picture(self, marker_id: int) -> Array:
+        """Return a tag at a pixel a bit.
+
+        It is half a turn from AprilTag's own picture, as OpenCV draws the families that it has.
+        """
+        libc = self.library.libc
+        libc.apriltag_to_image.restype = ctypes.POINTER(_Image)
+        image = (pointer := libc.apriltag_to_image(self._family, marker_id)).contents
+        pixels = np.ctypeslib.as_array(image.pixels, (image.height, image.stride))
+        pixels = pixels[:, : image.width][::-1, ::-1].copy()
+        libc.image_u8_destroy(pointer)
+        return pixels
+
+    def _pattern(self, marker_id: int) -> Array:
+        """A cell that is neither a bit nor in the border's two rings may have any shade: NaN."""
+        codes, picture = self._family.contents, self.picture(marker_id)
+        outside = (len(picture) - self.cells) // 2
+        from_middle = np.abs(np.arange(len(picture)) - 0.5 * (len(picture) - 1))
+        known = np.abs(np.maximum.outer(from_middle, from_middle) - 0.5 * self.cells) < 1.0
+        for x, y in zip(codes.bit_x[: codes.nbits], codes.bit_y[: codes.nbits]):
+            known[-1 - outside - y, -1 - outside - x] = True
+        return np.where(known, picture > 0, np.nan).astype(np.float32)
 
 
 class _Image(ctypes.Structure):
@@ -68,17 +100,10 @@ class _Image(ctypes.Structure):
 
 
 def draw(dictionary: str, ids: Iterable[int]) -> tuple[dict[int, Array], int]:
-    """Return tags at a pixel a bit, and the bits along the square whose corners are detected.
-
-    They are half a turn from AprilTag's own pictures, as OpenCV draws the families that it has.
-    """
-    detector: Any = AprilTagDetector(dictionary, 1).library
-    codes, to_image = detector.tag_families[family(dictionary)], detector.libc.apriltag_to_image
-    to_image.restype, count, patterns = ctypes.POINTER(_Image), codes.contents.ncodes, {}
+    """Return tags at a pixel a bit, and the bits along the square whose corners are detected."""
+    detector, pictures = AprilTagDetector(dictionary, 1), {}
     for id_ in ids:
-        if not 0 <= id_ < count:
-            raise InputError(f"{dictionary} has the ids 0 to {count - 1}, not {id_}")
-        image = to_image(codes, id_).contents
-        pixels = np.ctypeslib.as_array(image.pixels, (image.height, image.stride))
-        patterns[id_] = pixels[:, : image.width][::-1, ::-1].copy()
-    return patterns, codes.contents.width_at_border
+        if not 0 <= id_ < detector.count:
+            raise InputError(f"{dictionary} has the ids 0 to {detector.count - 1}, not {id_}")
+        pictures[id_] = detector.picture(id_)
+    return pictures, detector.cells

@@ -42,6 +42,16 @@ def draw(name: str, marker_id: int, cell: int, border_bits: int = 1) -> Array:
     return generate(words, marker_id, side, borderBits=border_bits)
 
 
+def pattern(name: str, border_bits: int, marker_id: int) -> Array:
+    """Return a marker's cells, 0 or 1, in a white margin. Its corners are NaN: on a Kalibr board,
+    black squares touch the marker there.
+    """
+    cells = np.pad(draw(name, marker_id, 1, border_bits) > 0, 1, constant_values=True)
+    shades = cells.astype(np.float32)
+    shades[:: len(cells) - 1, :: len(cells) - 1] = np.nan
+    return shades
+
+
 class Detector:
     """Finds markers to the nearest pixel. `options` are fields of OpenCV's DetectorParameters."""
 

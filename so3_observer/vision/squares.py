@@ -14,6 +14,7 @@ from .aruco import Detection
 WINDOW, OFFSET = 15, 7  # pixels and grey levels of the adaptive threshold
 LEAST_CELL = 1.5  # pixels a bit
 OUTLINE_TOLERANCE = 0.04  # of the perimeter, by which an outline may miss a square
+HULL_POINTS = 64  # of an outline, at most; sorting them all is a sixth of the search's time
 ALONG = np.linspace(-0.4, 0.4, 12, dtype=np.float32)  # where each edge is crossed
 ACROSS = np.linspace(-1.0, 1.0, 9, dtype=np.float32)  # of the reach
 REACH = (1.5, 5.0)  # pixels; between these it is most of a bit
@@ -34,9 +35,9 @@ def outlines(grey: Array, cells: int, shrink: int, erode: bool = False) -> Array
     """
     if shrink > 1:
         grey = cv2.resize(grey, None, fx=1 / shrink, fy=1 / shrink, interpolation=cv2.INTER_AREA)
-    dark = cv2.adaptiveThreshold(
-        grey, 1, cv2.ADAPTIVE_THRESH_MEAN_C, cv2.THRESH_BINARY_INV, WINDOW, OFFSET
-    )
+    # This is OpenCV's adaptiveThreshold, in two thirds of its time.
+    means = cv2.blur(grey, (WINDOW, WINDOW), borderType=cv2.BORDER_REPLICATE)
+    dark = cv2.threshold(cv2.subtract(means, grey), OFFSET - 1, 1, cv2.THRESH_BINARY)[1]
     if erode:
         dark = cv2.erode(dark, np.ones((2, 2), np.uint8))
     least, found = LEAST_CELL * cells, []
@@ -44,7 +45,7 @@ def outlines(grey: Array, cells: int, shrink: int, erode: bool = False) -> Array
         # The outline of a hole runs the other way round.
         if len(contour) < 2.5 * least or (area := -cv2.contourArea(contour, True)) < 0.5 * least**2:
             continue
-        hull = cv2.convexHull(contour)
+        hull = cv2.convexHull(contour[:: len(contour) // HULL_POINTS + 1].copy())
         polygon = cv2.approxPolyDP(hull, OUTLINE_TOLERANCE * cv2.arcLength(hull, True), True)
         if len(polygon) == 4 and area > 0.3 * cv2.contourArea(polygon):
             found.append(polygon)
@@ -53,6 +54,14 @@ def outlines(grey: Array, cells: int, shrink: int, erode: bool = False) -> Array
     outward = squares - squares.mean(axis=1, keepdims=True)
     squares += 0.7 * (1 + erode) * outward / np.linalg.norm(outward, axis=2, keepdims=True)
     return shrink * (squares + 0.5 - 0.5 * erode) - 0.5
+
+
+def window(grey: Array, points: Array, margin: float) -> tuple[Array, tuple[int, int]]:
+    """Return the part of an image around some points, and its origin."""
+    xs, ys = zip(*points.tolist())
+    left, top = max(int(min(xs) - margin), 0), max(int(min(ys) - margin), 0)
+    right, bottom = max(int(max(xs) + margin), 0), max(int(max(ys) + margin), 0)
+    return grey[top:bottom, left:right], (left, top)
 
 
 def fit_edges(grey: Array, squares: Array, cells: int) -> Array:
@@ -88,6 +97,7 @@ class CodeReader:
         codes = np.array([aruco.draw(dictionary, id_, 1) for id_ in range(len(words.bytesList))])
         turns = np.stack([np.rot90(codes[:, 1:-1, 1:-1], -n, (1, 2)) for n in range(4)], axis=1)
         self._codes = np.where(turns, 1, -1).astype(np.float32).reshape(4 * len(codes), -1).T.copy()
+        self._exact = {row.tobytes(): n for n, row in reversed(list(enumerate(self._codes.T)))}
         # OpenCV states no correction for the AprilTag families, whose names end in their distance.
         distance = dictionary.upper().rpartition("H")[2]
         correctable = (int(distance) - 1) // 2 if distance.isdecimal() else words.maxCorrectionBits
@@ -98,8 +108,8 @@ class CodeReader:
         self._border[self._inner, self._inner] = 0.0
         self._border = self._border.ravel() / self._border.sum()
 
-    def read(self, grey: Array, squares: Array) -> list[Detection | None]:
-        """Return each square's marker with its corners in order, or None where it holds no code."""
+    def read(self, grey: Array, squares: Array) -> list[Detection]:
+        """Return the markers of those squares that hold a code, with their corners in order."""
         count, side = len(squares), self.cells + 2
         shades = _sample(grey, self._bit_places(squares)).reshape(count, side, side)
         bits = shades[:, 1:-1, 1:-1]
@@ -117,18 +127,23 @@ class CodeReader:
         signs = (
             2.0 * is_light[:, self._inner, self._inner].reshape(count, -1).astype(np.float32) - 1.0
         )
-        matches = signs @ self._codes
-        best = matches.argmax(axis=1)
-        good = matches[np.arange(count), best] >= signs.shape[1] - 2 * self._wrong_bits
         # A side with no light margin is the picture's edge, or whatever hides the rest.
-        good &= margins.min(axis=1) - dark > LEAST_MARGIN * (light - dark)
+        good = margins.min(axis=1) - dark > LEAST_MARGIN * (light - dark)
         good &= is_light.reshape(count, -1) @ self._border <= MAX_LIGHT_BORDER
         good &= (light - dark > LEAST_CONTRAST) & (np.abs(signs.sum(axis=1)) < signs.shape[1] - 2)
         good &= ((squares > -0.5) & (squares < np.subtract(grey.shape[::-1], 0.5))).all(axis=(1, 2))
-        return [
-            Detection(code // 4, square[_ORDERS[code % 4]]) if ok else None
-            for square, code, ok in zip(squares, best.tolist(), good.tolist())
-        ]
+        codes = self._nearest_codes(signs[good])
+        turned = squares[np.flatnonzero(good)[:, None], _ORDERS[codes % 4]]
+        return [Detection(code // 4, own) for code, own in zip(codes.tolist(), turned) if code >= 0]
+
+    def _nearest_codes(self, signs: Array) -> Array:
+        """Return four times the id plus the quarter turns, or -1 where too many bits are wrong."""
+        codes = np.array([self._exact.get(row.tobytes(), -1) for row in signs], int)
+        if len(misread := np.flatnonzero(codes < 0)):
+            matches = signs[misread] @ self._codes
+            is_near = matches.max(axis=1) >= signs.shape[1] - 2 * self._wrong_bits
+            codes[misread] = np.where(is_near, matches.argmax(axis=1), -1)
+        return codes
 
     def _bit_places(self, squares: Array) -> Array:
         """Map the bits' centres through the homography from the unit square to each square."""
@@ -141,7 +156,7 @@ class CodeReader:
         return (a + (b - a + g * b) * u + (d - a + h * d) * v) / depth
 
 
-_ORDERS = [np.roll(np.arange(4), -turns) for turns in range(4)]
+_ORDERS = np.array([np.roll(np.arange(4), -turns) for turns in range(4)])
 
 
 def _sample(grey: Array, places: Array) -> Array:

@@ -5,13 +5,16 @@ second image, and new small ones from a half-size copy of one of BANDS bands in 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import cv2
 import numpy as np
 
 from ..geometry.batch import Array
-from .aruco import MODERN, Detection, Detector, all_thresholds, one_threshold, refine, side
+from .aruco import MODERN, Detection, Detector, all_thresholds, one_threshold, pattern, refine, side
 from .crowd_tracker import CrowdTracker
+from .pattern_fit import PatternFit
+from .squares import window
 
 SMALL_IMAGE = 400_000  # pixels; in a smaller one, CrowdTracker does better than windows
 BANDS = 5
@@ -55,6 +58,7 @@ class MarkerTracker:
         self._cells = self._whole.cells
         self._track, self._on_a_board = track, border_bits > 1
         self._crowd = CrowdTracker(dictionary, border_bits)
+        self._pattern_fit = PatternFit(partial(pattern, dictionary, border_bits), self._cells)
         self._tracks: list[_Track] = []
         self._shape: tuple[int, ...] = ()
         self._count = 0
@@ -65,6 +69,10 @@ class MarkerTracker:
 
     def detect(self, grey: Array) -> list[Detection]:
         """Return the markers with sub-pixel corners. An id may be there more than once."""
+        return self._pattern_fit.refine(grey, self.outlines(grey))
+
+    def outlines(self, grey: Array) -> list[Detection]:
+        """Return the markers with the corners of their outlines."""
         follows, self._shape = grey.shape == self._shape, grey.shape
         follows &= self._track
         crowded = grey.size <= SMALL_IMAGE or len(self._tracks) > MAX_TRACKS or self._on_a_board
@@ -81,7 +89,7 @@ class MarkerTracker:
         if self._on_a_board and not follows:  # OpenCV cannot part tags that touch other squares.
             found += self._crowd.search(grey)
         if crowded:
-            found = self._crowd.polish(grey, self._crowd.polish(grey, _distinct(found)))
+            found = self._crowd.fit_edges(grey, _distinct(found))
         else:
             found = [refine(grey, detection, self._cells) for detection in _distinct(found)]
         self._update_tracks(found)
@@ -168,29 +176,21 @@ def _overhang(grey: Array, corners: Array) -> float:
     return max(-min(xs), -min(ys), max(xs) - grey.shape[1], max(ys) - grey.shape[0])
 
 
-def _box(grey: Array, points: Array, margin: float) -> tuple[Array, tuple[int, int]]:
-    """Return the part of an image around some points, and its origin."""
-    xs, ys = zip(*points.tolist())
-    left, top = max(int(min(xs) - margin), 0), max(int(min(ys) - margin), 0)
-    right, bottom = max(int(max(xs) + margin), 0), max(int(max(ys) + margin), 0)
-    return grey[top:bottom, left:right], (left, top)
-
-
 def _search(
     detector: Detector, grey: Array, points: Array, margin: float, shrink: int = 1
 ) -> list[Detection]:
-    window, (left, top) = _box(grey, points, margin)
-    if min(window.shape) < 16:
+    part, (left, top) = window(grey, points, margin)
+    if min(part.shape) < 16:
         return []
     if shrink > 1:
-        window = cv2.resize(window, None, fx=1 / shrink, fy=1 / shrink)
+        part = cv2.resize(part, None, fx=1 / shrink, fy=1 / shrink)
     origin = (left + 0.5 * shrink - 0.5, top + 0.5 * shrink - 0.5)
-    return [Detection(id_, shrink * corners + origin) for id_, corners in detector.detect(window)]
+    return [Detection(id_, shrink * corners + origin) for id_, corners in detector.detect(part)]
 
 
 def _inner_contrast(grey: Array, corners: Array) -> float:
     """Return the deviation over the mean inside a square: high for a code, low for a plain box."""
-    inside, _ = _box(grey, 0.5 * corners + corners.sum(axis=0) / 8, 0.0)
+    inside, _ = window(grey, 0.5 * corners + corners.sum(axis=0) / 8, 0.0)
     if not inside.size:
         return 0.0
     mean, deviation = cv2.meanStdDev(inside)

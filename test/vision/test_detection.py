@@ -106,13 +106,15 @@ def test_a_faint_marker_is_found_too():
 
 def test_real_photographs_give_upstreams_corners(shared):
     upstream = {1: (569.899, 201.559), 245: (307.682, 157.383), 246: (671.519, 173.461)}
-    found = {}
+    found, outlines = {}, {}
     for name in ("tag_01_d7_14cm.png", "tag_245-246_d7_14cm.png", "403.jpg"):
         image = cv2.imread(str(shared / "data/photos/ubiquity" / name), cv2.IMREAD_GRAYSCALE)
         found |= dict(MarkerTracker("DICT_5X5_1000").detect(image))
+        outlines |= dict(MarkerTracker("DICT_5X5_1000").outlines(image))
     assert sorted(found) == [1, 245, 246, 403]
     for id_, corner in upstream.items():
-        assert np.linalg.norm(found[id_][0] - corner) < 0.5
+        assert np.linalg.norm(outlines[id_][0] - corner) < 0.5
+        assert np.linalg.norm(found[id_][0] - corner) < 1.0  # Upstream's are the outline's too.
 
 
 def test_detect_on_real_photographs(shared, cli, tmp_path):
