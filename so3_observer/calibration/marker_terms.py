@@ -25,9 +25,9 @@ _CONTRASTS = hadamard(4) * np.array([[0.25], [0.5], [0.5], [0.5]])
 class Corners(Term):
     """The filter's Sightings, for all views at once: a centre and a shape, with a noise each.
 
-    A view without corners has its centre four times, and no shape. A detector finds corners a
-    fraction of a pixel inside the square, so far markers look too small against near ones. That
-    inset is an unknown, counted from the mean view, in which a marker keeps its stated size.
+    A view without corners has its centre four times, and no shape. Blur and gamma move a square's
+    edges inward by a fraction of a pixel, at any range. That inset is an unknown: a change of range
+    tells it from a change of size.
     """
 
     def __init__(
@@ -40,10 +40,6 @@ class Corners(Term):
         self.optics = optics
         self._spokes = SQUARE * (sizes[markers] * views.has_corners)[:, None, None]
         self._carried = np.zeros((len(nodes), 1))
-        spans = np.linalg.norm(views.rays - views.rays.mean(axis=1, keepdims=True), axis=2)
-        nearness = 1.0 / np.maximum(spans.mean(axis=1), 1e-3)
-        usual = nearness[views.has_corners].mean() if views.has_corners.any() else 0.0
-        self._inset_shares = ((nearness - usual) * views.has_corners)[:, None, None]
 
     def allow_for_gyro(self, density: float, offsets: Array) -> None:
         """Add the gyro's noise from the node to each picture, which all its centres share.
@@ -67,7 +63,6 @@ class Corners(Term):
         R_world_camera = R_world_imu @ batch.matrix(state["camera.rotation"])[cameras]
         arms = batch.rotate(poses.quats, state["camera.lever_arm"][cameras])
         scales = (1.0 + state["size"] + state["marker.size"])[markers, None]
-        scales = scales - state["camera.inset"][cameras, None] * self._inset_shares
         axes = batch.matrix(state["marker.attitude"])[markers]
         spokes = scales * self._spokes @ axes.swapaxes(1, 2)
         centres = state["marker.position"][markers] + views.shifts - poses.positions - arms
@@ -78,7 +73,10 @@ class Corners(Term):
         offsets = offsets + state["camera.readout"][cameras, None] * views.rows[..., None] * flow
         points, lens = offsets @ R_world_camera, state["camera.lens"][cameras]
         misses = self.optics.misses(points, lens)
-        yield _contrasted(misses[..., None])[..., 0]
+        # From the predicted corners: with those seen, their noise would bias the inset.
+        by_inset = _inward(self.optics.seen + misses) * views.has_corners[:, None, None]
+        inset = state["camera.inset"][cameras, None] * by_inset
+        yield _contrasted((misses + inset)[..., None])[..., 0]
         by_point, by_lens = (
             np.stack([(self.optics.misses(*pair) - misses) / NUDGE for pair in nudged], axis=3)
             for nudged in (
@@ -98,7 +96,7 @@ class Corners(Term):
         yield Slope("camera.offset", cameras, _contrasted(later))
         yield Slope("camera.readout", cameras, _contrasted(later * views.rows[..., None, None]))
         yield Slope("camera.lens", cameras, _contrasted(by_lens))
-        yield Slope("camera.inset", cameras, -grown * self._inset_shares)
+        yield Slope("camera.inset", cameras, _contrasted(by_inset[..., None]))
         yield Slope("marker.position", markers, -shift)
         yield Slope("marker.attitude", markers, -_contrasted(by_corner @ batch.hat(spokes)))
         yield Slope("marker.size", markers, grown)
@@ -135,6 +133,16 @@ class MappedMarkers(Term):
     def evaluate(self, state: State) -> Iterator[Any]:
         yield difference(state[self._name][self._rows], self._means, self.kinds)
         yield Slope(self._name, self._rows, identities(len(self._rows), 3))
+
+
+def _inward(corners: Array) -> Array:
+    """Return how (views, 4, 2) corners move when each edge moves inward by one unit."""
+    ahead, behind = (np.roll(corners, shift, axis=1) - corners for shift in (-1, 1))
+    ahead, behind = (
+        edge / (np.linalg.norm(edge, axis=2, keepdims=True) + 1e-12) for edge in (ahead, behind)
+    )
+    sines = np.abs(ahead[..., :1] * behind[..., 1:] - ahead[..., 1:] * behind[..., :1])
+    return (ahead + behind) / np.maximum(sines, 0.1)
 
 
 def _contrasted(by_corner: Array) -> Array:

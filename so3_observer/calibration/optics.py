@@ -14,6 +14,7 @@ class Optics(Protocol):
     """Its values begin with the focal length and the aspect ratio, both as shares."""
 
     size: int
+    seen: Array  # (views, 4, 2): the corners, in the coordinates of the misses
 
     def misses(self, points: Array, values: Array) -> Array:
         """Return where (views, 4, 3) points of the optical frame appear less where they were seen.
@@ -34,10 +35,10 @@ class Correction:
         centres = batch.unit(rays.mean(axis=1))
         across = batch.unit(np.cross((0.0, 1.0, 1e-9), centres))
         self._planes = np.stack([across, np.cross(centres, across)], axis=2)
-        self._seen = rays @ self._planes
+        self.seen = rays @ self._planes
 
     def misses(self, points: Array, values: Array) -> Array:
-        return self._bent(points, values[:, None]) @ self._planes - self._seen
+        return self._bent(points, values[:, None]) @ self._planes - self.seen
 
     @staticmethod
     def _bent(points: Array, values: Array) -> Array:
@@ -56,10 +57,10 @@ class Intrinsics:
     def __init__(self, guess: Camera, rays: Array) -> None:
         self._guess, self._is_fisheye = guess, guess.model == "equidistant"
         self.first = np.array([[0.0, 0.0, 0.0, 0.0, *guess.distortion[:4]]])
-        self._seen = self._image(rays, self.first)
+        self.seen = self._image(rays, self.first)
 
     def misses(self, points: Array, values: Array) -> Array:
-        return self._image(points, values) - self._seen
+        return self._image(points, values) - self.seen
 
     def camera(self, values: Array) -> Camera:
         focal, aspect, right, down, *coefficients = values.tolist()
