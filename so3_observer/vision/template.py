@@ -57,6 +57,7 @@ class Template:
         powers, on_edge = _grid_monomials(len(pattern), cells), shade * (1.0 - shade)
         unknown_share = (down[0] @ unknown @ across[0].T).ravel()
         self.is_used = (unknown_share < MAX_UNKNOWN).astype(np.float32)
+        upright = (slopes[0] ** 2 - slopes[1] ** 2) / ((slopes**2).sum(axis=0) + 0.01)
         photometric = [
             shade,
             0.5 * blurred[0, 2],  # by the blur's covariance
@@ -66,6 +67,7 @@ class Template:
             *powers[1:3] * shade,  # the gradient of the light
             on_edge,  # the tone curve
             on_edge * (1.0 - 2.0 * shade),
+            on_edge * upright,  # Motion blurs one kind of edge more, and so moves it further.
             unknown_share,
         ]
         by_warp = (-0.5 * cells * slopes[:, None] * powers).reshape(WARP, -1)
