@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..files import text_encoding
 from ..geometry import batch
 from ..geometry.batch import Array
+from ..geometry.poses import Pose
 
 COLUMNS = ("t", "x", "y", "z", "qx", "qy", "qz", "qw")
 MAX_GAP, MAX_SLOW_GAP = 0.06, 0.08  # s; the truth is not interpolated across more
@@ -60,6 +61,11 @@ class TruthFile:
     def positions(self, stamps_ns: Array) -> Array:
         """Return a position for each stamp, likewise."""
         return self._where_known(stamps_ns, batch.interpolate_vectors, self._points)
+
+    def move(self, pose: Pose) -> None:
+        """Express the poses in another frame, by T_new_old."""
+        self._quats = batch.multiply(pose[1], self._quats)
+        self._points = batch.rotate(pose[1], self._points) + pose[0]
 
     def _where_known(
         self, stamps_ns: Array, interpolate: Callable[..., Array], rows: Array

@@ -2,9 +2,11 @@
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ from ..health import listed
 from ..messages.records import SECOND
 from ..parameters.parameter_files import format_parameters, read_parameters
 from ..parameters.stage_settings import SPECS
+from ..reports import truth_frame
 from ..reports.assessment import why_nothing
 from ..reports.estimate_files import write_estimates
 from ..reports.run_summary import summarize
@@ -110,14 +113,17 @@ def replay(
     bag_path: Path, out: Path, parameters: Mapping[str, Any], options: ReplayOptions
 ) -> Summary:
     """Write estimate.csv, estimate.tum and report.html; a failed run leaves `out` as it was."""
-    truth: Truth | None = TruthFile(options.truth_file) if options.truth_file else None
+    truth = TruthFile(options.truth_file) if options.truth_file else None
+    facts: dict[str, str] = {}
     with Bag(bag_path) as bag:
         playback = Playback(bag, parameters, options.detect)
         pipeline = _recorder(playback) if options.smooth else Pipeline(playback.parameters)
-        trace = Trace(
-            truth or partial(mocap_truth, pipeline.observer), options.true_bias, options.report
-        )
-        with staging(out, (options.truth_file, *options.inputs)) as scratch:
+        with (
+            staging(out, (options.truth_file, *options.inputs)) as scratch,
+            TemporaryFile(dir=scratch) if truth else nullcontext() as spool,
+        ):
+            scored_by = truth or partial(mocap_truth, pipeline.observer)
+            trace = Trace(scored_by, options.true_bias, options.report, spool)
             timeline = Timeline(pipeline.observer)
             estimates = timeline.following(playback.run(pipeline, options.progress))
             for estimate in write_estimates(estimates, scratch):
@@ -125,11 +131,15 @@ def replay(
             trace.finish()
             if trace.last is None:
                 raise InputError(why_nothing(pipeline, bag.notes))
+            if truth and (pose := truth_frame.alignment(trace.points)):
+                truth.move(pose)
+                trace.move_truth(pose)
+                facts["truth"] = truth_frame.described(pose)
             notes = [*bag.notes, *_truth_notes(trace, truth, pipeline)]
             summary = summarize(
                 f"Replay of {bag_path.resolve().name}", trace, timeline, pipeline, notes
             )
-            summary.facts["topics"] = listed(playback.roles)
+            summary.facts = facts | summary.facts | {"topics": listed(playback.roles)}
             smoothed = (
                 _smooth(pipeline, scratch, summary, truth, options) if options.smooth else None
             )

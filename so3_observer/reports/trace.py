@@ -2,11 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable
+from typing import IO
 
 import numpy as np
 
 from ..geometry import batch
 from ..geometry.batch import Array
+from ..geometry.poses import Pose
 from ..geometry.so3 import Floats
 from ..messages.records import SECOND, Estimate
 
@@ -31,9 +33,16 @@ Truth = Callable[[Array], Array]
 
 
 class Trace:
-    """`points` has the columns TIME to TRUE_POSITION."""
+    """`points` has the columns TIME to TRUE_POSITION. `move_truth` needs a file as the `spool`."""
 
-    def __init__(self, truth: Truth, true_bias: Floats | None = None, plot: bool = True) -> None:
+    def __init__(
+        self,
+        truth: Truth,
+        true_bias: Floats | None = None,
+        plot: bool = True,
+        spool: IO[bytes] | None = None,
+    ) -> None:
+        self._spool = spool
         self.count = 0
         self.duration = 0.0
         self.last: Estimate | None = None
@@ -43,7 +52,7 @@ class Trace:
         self._true_bias = true_bias
         self._waiting: list[Estimate] = []
         self._previous_ns: int | None = None
-        self._stride = 1 if plot else 2**40
+        self._stride = 1 if plot or spool else 2**40
         self._histogram = np.zeros(len(EDGES) + 1, dtype=np.int64)
         self._position_histogram = self._histogram.copy()
         self._beyond = 0
@@ -58,6 +67,16 @@ class Trace:
     def finish(self) -> None:
         if self._waiting:
             self._take(len(self._waiting))
+
+    def move_truth(self, pose: Pose) -> None:
+        """Score the finished run again, with the truth moved by T_estimate_truth."""
+        assert self._spool
+        self._histogram[:] = self._position_histogram[:] = self._beyond = 0
+        self._spool.seek(0)
+        while data := self._spool.read(MAX_POINTS * TRUE_POSITION.stop * 8):
+            rows = np.frombuffer(data).reshape(-1, TRUE_POSITION.stop)
+            self._score(_with_truth_moved(rows, pose))
+        self.points = _with_truth_moved(self.points, pose)
 
     def percentile(self, percent: float) -> float | None:
         """Return a percentile of the attitude error in radians, from SETTLE on."""
@@ -89,56 +108,65 @@ class Trace:
         steps[(steps < 0.0) | (steps > 60.0)] = 0.0  # Time runs on across a jump.
         times = self.duration + np.cumsum(steps)
         truths = self._truth(stamps)
-        known = ~np.isnan(truths[:, 0])
-        true_positions = getattr(self._truth, "positions", None)
-        places = true_positions(stamps) if true_positions else np.full((len(chunk), 3), np.nan)
-        if known.any():
-            self._score(chunk, times, steps, truths, places)
-        first = -self.count % self._stride
-        rows = [
-            (
-                time,
-                *item.quat_xyzw,
-                *item.bias,
-                *np.abs(item.covariance[::4]) ** 0.5,
-                *(item.position or NOWHERE),
-                *truth,
-                *np.abs(item.position_variances or NOWHERE) ** 0.5,
-                *place,
-            )
-            for time, item, truth, place in zip(
-                times[first :: self._stride].tolist(),
-                chunk[first :: self._stride],
-                truths[first :: self._stride].tolist(),
-                places[first :: self._stride].tolist(),
-            )
-        ]
-        self.points = np.concatenate([self.points, np.reshape(rows, (-1, TRUE_POSITION.stop))])
+        is_scored, first = not np.isnan(truths[:, 0]).all(), -self.count % self._stride
+        # Without a truth, only the rows that are plotted are needed.
+        taken = slice(None) if is_scored else slice(first, None, self._stride)
+        rows = self._rows(chunk[taken], times[taken], stamps[taken], truths[taken])
+        if is_scored:
+            self._score(rows)
+            self._note_bias(chunk, steps, truths)
+            if self._spool:
+                self._spool.write(rows.tobytes())
+            rows = rows[first :: self._stride]
+        self.points = np.concatenate([self.points, rows])
         while len(self.points) > MAX_POINTS:
             self.points, self._stride = self.points[::2], 2 * self._stride
         self.count += count
         self.last, self._previous_ns, self.duration = chunk[-1], stamps[-1], float(times[-1])
 
-    def _score(
-        self, chunk: list[Estimate], times: Array, steps: Array, truths: Array, places: Array
-    ) -> None:
+    def _rows(self, chunk: list[Estimate], times: Array, stamps: Array, truths: Array) -> Array:
+        rows = np.full((len(chunk), TRUE_POSITION.stop), np.nan)
+        if not chunk:
+            return rows
+        rows[:, TIME], rows[:, TRUTH] = times, truths
+        rows[:, QUAT.start : POSITION.stop] = [
+            (*item.quat_xyzw, *item.bias, *item.covariance[::4], *(item.position or NOWHERE))
+            for item in chunk
+        ]
+        rows[:, POSITION_SIGMAS] = [item.position_variances or NOWHERE for item in chunk]
+        for variances in (SIGMAS, POSITION_SIGMAS):
+            rows[:, variances] = np.abs(rows[:, variances]) ** 0.5
+        if true_positions := getattr(self._truth, "positions", None):
+            rows[:, TRUE_POSITION] = true_positions(stamps)
+        return rows
+
+    def _score(self, rows: Array) -> None:
+        rows = rows[~np.isnan(rows[:, TRUTH.start])]
+        if not len(rows):
+            return
+        self.last_error = float(error_angles(rows[-1, QUAT], rows[-1, TRUTH]))
+        rows = rows[rows[:, TIME] >= SETTLE]
+        vectors = error_vectors(rows[:, QUAT], rows[:, TRUTH])
+        self._beyond += int((np.abs(vectors) > 3.0 * rows[:, SIGMAS] + MARGIN).any(axis=1).sum())
+        np.add.at(self._histogram, np.searchsorted(EDGES, np.linalg.norm(vectors, axis=1)), 1)
+        misses = np.linalg.norm(rows[:, POSITION] - rows[:, TRUE_POSITION], axis=1)
+        np.add.at(self._position_histogram, np.searchsorted(EDGES, misses[misses >= 0]), 1)
+
+    def _note_bias(self, chunk: list[Estimate], steps: Array, truths: Array) -> None:
         known = ~np.isnan(truths[:, 0])
-        vectors = error_vectors(np.array([item.quat_xyzw for item in chunk]), truths)
-        errors, scored = np.linalg.norm(vectors, axis=1), known & (times >= SETTLE)
-        sigmas = np.abs([item.covariance[::4] for item in chunk]) ** 0.5
-        self._beyond += int((np.abs(vectors) > 3.0 * sigmas + MARGIN)[scored].any(axis=1).sum())
-        misses = np.linalg.norm([item.position or NOWHERE for item in chunk] - places, axis=1)
-        np.add.at(
-            self._position_histogram, np.searchsorted(EDGES, misses[scored & (misses >= 0)]), 1
-        )
-        self.last_error = float(errors[known][-1])
-        np.add.at(self._histogram, np.searchsorted(EDGES, errors[scored]), 1)
         usable = known[1:] & known[:-1] & (steps[1:] > 0.0) & (steps[1:] < 0.1)
         if (span := steps[1:][usable].sum()) > 1.0:
             gyros = np.array([item.gyro for item in chunk])
             measured = 0.5 * (gyros[1:] + gyros[:-1]) * steps[1:, None]
             turned = batch.log(batch.multiply(batch.inverse(truths[:-1]), truths[1:]))
             self._biases.append((measured - turned)[usable].sum(axis=0) / span)
+
+
+def _with_truth_moved(rows: Array, pose: Pose) -> Array:
+    rows = rows.copy()
+    rows[:, TRUTH] = batch.multiply(pose[1], rows[:, TRUTH])
+    rows[:, TRUE_POSITION] = batch.rotate(pose[1], rows[:, TRUE_POSITION]) + pose[0]
+    return rows
 
 
 def error_vectors(quats_xyzw: Array, truths_xyzw: Array) -> Array:
