@@ -84,9 +84,12 @@ def survey(bag: Path, true_map: Path, out: Path, *options: object) -> None:
     rotation, _, rms = alignment(found, true)
     tilt = np.degrees(np.arccos(min(rotation[2, 2], 1.0)))
     sigma = np.sqrt(np.mean([3.0 * marker.sigma**2 for marker in found.values()]))
+    scale = recordings.scale_error(found, true)
+    shape = alignment(recordings.scaled(found, 1.0 / (1.0 + scale)), true)[2]
     print(
         f"{bag.name}: {len(found)} of {len(true)} markers, {1e3 * rms:.2f} mm RMS (stated "
-        f"{1e3 * sigma:.1f}), {tilt:.2f} deg from level, {seconds:.0f} s, {memory:.0f} MiB",
+        f"{1e3 * sigma:.1f}), scale {scale:+.2%} and {1e3 * shape:.2f} mm beside that, "
+        f"{tilt:.2f} deg from level, {seconds:.0f} s, {memory:.0f} MiB",
         flush=True,
     )
 

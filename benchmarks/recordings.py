@@ -197,6 +197,20 @@ def alignment(found: dict, true: dict) -> tuple[np.ndarray, np.ndarray, float]:
     )
 
 
+def scale_error(found: dict, true: dict) -> float:
+    """Return the share by which a map is too large."""
+    ours, theirs = (np.array([markers[id_].position for id_ in found]) for markers in (found, true))
+    ours, theirs = (points - points.mean(axis=0) for points in (ours, theirs))
+    return float(np.sum(ours @ alignment(found, true)[0].T * theirs) / np.sum(theirs**2)) - 1.0
+
+
+def scaled(markers: dict, factor: float) -> dict:
+    return {
+        id_: marker._replace(position=factor * np.array(marker.position))
+        for id_, marker in markers.items()
+    }
+
+
 def without_mocap(events: Events) -> Events:
     return (event for event in events if event.topic != TF)
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-from recordings import alignment
+from recordings import alignment, scale_error
 from replay import COMMAND, measure
 
 from so3_observer.bags.reader import Bag
@@ -110,8 +110,7 @@ def map_errors(found: dict, true: dict) -> str:
     rotation, shift, rms = alignment(found, true)
     ours, theirs = (np.array([own[id_].position for id_ in found]) for own in (found, true))
     ours = ours @ rotation.T + shift
-    spread, true_spread = (points - points.mean(axis=0) for points in (ours, theirs))
-    scale = np.sum(spread * true_spread) / np.sum(true_spread**2) - 1.0
+    scale = scale_error(found, true)
     sigmas = np.array([marker.sigma for marker in found.values()])
     worst = (np.linalg.norm(ours - theirs, axis=1) / sigmas).max()
     return (

@@ -25,8 +25,9 @@ from .recording import Recording
 from .rough_poses import quats_of
 from .single_poses import inverted, matrices
 from .start import Start
-from .unknowns import Task
+from .unknowns import Task, stated_sigmas
 from .views import Views
+from .wheels_as_imu import WheelIncrements
 
 ITERATIONS = 30
 
@@ -78,6 +79,21 @@ class Fit:
         """Random draws of each unknown's error."""
         return Problem(self.priors, self.terms).errors(self.state)
 
+    def add(self, term: Term) -> None:
+        """Solve again with one more term."""
+        self.terms.append(term)
+        self.state = self._solve(self.state, self.priors)
+        vars(self).pop("errors", None)
+
+    def trial(self, priors: dict[str, Prior]) -> tuple[State, State]:
+        """Return the state and its errors under other priors, and leave this fit as it is."""
+        levels = [term.levels for term in self.terms]
+        state = self._solve(self.state, priors)
+        errors = Problem(priors, self.terms).errors(state)
+        for term, own in zip(self.terms, levels):
+            term.levels = own
+        return state, errors
+
     def up(self) -> so3.Floats:
         return batch.unit(-self.path.gravity(self.state)[0]).tolist()
 
@@ -102,14 +118,18 @@ class Fit:
         if not self.has_imu:
             return terms
         terms += [
-            ImuIncrements(path, settings),
+            (WheelIncrements if self.recording.has_wheels_as_imu else ImuIncrements)(
+                path, settings
+            ),
             GyroAxes(self._start.guesses[0].gyro_matrix),
             RandomWalk(path, "stretch.gyro_bias", 3, settings.bias_noise),
             RandomWalk(path, "stretch.force_bias", 3, settings.acceleration_bias_noise),
             RandomWalk(path, "stretch.wheel_scale", 1, WHEEL_SCALE_WALK),
         ]
         if self.wheels:
-            terms += [self.wheels, Standstill(path, self.wheels.standing)]
+            terms.append(self.wheels)
+            if not self.recording.has_wheels_as_imu:
+                terms.append(Standstill(path, self.wheels.standing))
         held = np.sort(
             np.concatenate([t.times for t in (self.corners, self.positions, self.wheels) if t])
         )
@@ -124,7 +144,11 @@ class Fit:
         positions, attitudes = priors["marker.position"].sigma, priors["marker.attitude"].sigma
         if task.size_of:
             kept = np.isin(self.ids, list(task.known))
-            positions[kept] = attitudes[kept] = HELD
+            if kept.sum() > 1:  # They must yield to each other, or the markers' sizes would.
+                stated = np.array([stated_sigmas(task.known[id_]) for id_ in self.ids[kept]])
+                positions[kept], attitudes[kept] = stated[:, :1], stated[:, 1:]
+            else:
+                positions[kept] = attitudes[kept] = HELD
             if not (kept.any() or self.positions):
                 best = np.bincount(self.corners.markers).argmax()
                 positions[best], attitudes[best, 2 * self.has_imu :] = HELD, HELD
@@ -157,6 +181,7 @@ class Fit:
             corners.markers[rows],
         )
         is_free = self.priors["marker.position"].sigma[:, 0] > HELD
+        is_free &= ~np.isin(self.ids, list(self.task.known))
         better = chaining.better_poses(squares, owners, markers[owners], cameras, of_cameras=False)
         moved = {"marker": {row: pose for row, pose in better.items() if is_free[row]}}
         if not self.has_imu:
@@ -193,7 +218,8 @@ class Fit:
     def _doubt(self) -> None:
         """Fit again with the sizes, the lens and the gyro free, and keep free what is refuted."""
         levels = [term.levels for term in self.terms]
-        has_scale = self.has_imu or bool(self.positions) or len(self.task.known) > 1
+        has_accelerometer = self.has_imu and not self.recording.has_wheels_as_imu
+        has_scale = has_accelerometer or bool(self.positions) or len(self.task.known) > 1
         opened = doubts.opened(self.priors, self.path, has_scale, doubts_lens=not self.task.lens)
         state = self._solve(self.state, opened)
         errors = Problem(opened, self.terms).errors(state)

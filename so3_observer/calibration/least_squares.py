@@ -64,6 +64,10 @@ class Term:
     def scales(self) -> Array:
         return np.append(1.0 / self.levels, 0.0)[self.kinds]
 
+    def lasting_errors(self, random: np.random.Generator) -> Array:
+        """Return a draw of the errors that the fit absorbs, so that no residual shows them."""
+        return np.zeros(self.kinds.shape)
+
     def weigh(self, residuals: Array) -> tuple[Array, Array]:
         """Return each group's robust weight and its cost: Cauchy's, or the pseudo-Huber one."""
         counts = np.maximum((self.kinds >= 0).sum(axis=1), 1)
@@ -140,18 +144,25 @@ class Problem:
     def errors(self, state: State) -> State:
         """Return draws of each unknown's error, (draws, rows, components).
 
-        Each is the fit's response to fresh noise, and to the real residuals with a random sign for
-        each stretch of time. The latter (a wild bootstrap) brings in the errors that last.
+        Each is the fit's response to fresh noise, to the terms' lasting errors, and to the real
+        residuals with a random sign for each stretch of time (a wild bootstrap).
         """
         system, random = self._linearise(state), np.random.default_rng(0)
         factor = self._factorise(system)
         times = np.concatenate([term.times.repeat(term.kinds.shape[1]) for term in self._terms])
         stretches = np.unique(times // CORRELATION_TIME, return_inverse=True)[1]
+        scales = [term.scales() for term in self._terms]
         draws = np.zeros((DRAWS, len(self._owners) + 1))
         for chunk in np.split(np.arange(DRAWS), DRAWS // 8):
             noise = random.normal(size=(len(system.residuals), len(chunk)))
             signs = random.choice((-1.0, 1.0), (stretches.max() + 1, len(chunk)))
             noise[: len(times)] += signs[stretches] * system.residuals[: len(times), None]
+            noise[: len(times)] += np.vstack(
+                [
+                    np.transpose([(term.lasting_errors(random) * own).ravel() for _ in chunk])
+                    for term, own in zip(self._terms, scales)
+                ]
+            )
             draws[chunk, :-1] = factor(system.jacobian.T @ noise).T
         return {name: draws[:, columns] for name, columns in self._columns.items()}
 

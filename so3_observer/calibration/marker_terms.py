@@ -17,6 +17,7 @@ from .single_poses import SQUARE
 from .views import Views
 
 LEAST_NOISE = 2e-5  # rad; a hundredth of a common pixel
+LASTING_NOISE = 2e-4  # rad, or 0.1 px; of a marker's sides, while its range stays within an octave
 NUDGE = 1e-6  # for the lens's derivatives
 # From the four corners to their mean, and to three independent parts of their shape.
 _CONTRASTS = hadamard(4) * np.array([[0.25], [0.5], [0.5], [0.5]])
@@ -40,6 +41,8 @@ class Corners(Term):
         self.optics = optics
         self._spokes = SQUARE * (sizes[markers] * views.has_corners)[:, None, None]
         self._carried = np.zeros((len(nodes), 1))
+        keys = np.column_stack([markers, views.cameras, np.log2(views.sides()) // 1.0])
+        self._alike = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
     def allow_for_gyro(self, density: float, offsets: Array) -> None:
         """Add the gyro's noise from the node to each picture, which all its centres share.
@@ -56,6 +59,11 @@ class Corners(Term):
         scales[:, :2] = (self.levels[0] ** 2 + self._carried) ** -0.5
         return scales
 
+    def lasting_errors(self, random: np.random.Generator) -> Array:
+        """The pattern, the light and the pixel grid bias a marker's shape alike in like views."""
+        shapes = random.normal(size=(self._alike.max() + 1, 8)) * (np.arange(8) >= 2)
+        return LASTING_NOISE * shapes[self._alike]
+
     def evaluate(self, state: State) -> Iterator[Any]:
         views, markers, cameras = self.views, self.markers, self.views.cameras
         poses = self._path.at(state, self.nodes, views.times + state["camera.offset"][cameras, 0])
@@ -64,7 +72,8 @@ class Corners(Term):
         arms = batch.rotate(poses.quats, state["camera.lever_arm"][cameras])
         scales = (1.0 + state["size"] + state["marker.size"])[markers, None]
         axes = batch.matrix(state["marker.attitude"])[markers]
-        spokes = scales * self._spokes @ axes.swapaxes(1, 2)
+        widened = scales * self._spokes * (1.0, -1.0, 0.0) @ axes.swapaxes(1, 2)
+        spokes = scales * self._spokes @ axes.swapaxes(1, 2) + state["print.aspect"] * widened
         centres = state["marker.position"][markers] + views.shifts - poses.positions - arms
         offsets = centres[:, None] + spokes
         # Each corner is seen at the time of its own row.
@@ -101,23 +110,28 @@ class Corners(Term):
         yield Slope("marker.attitude", markers, -_contrasted(by_corner @ batch.hat(spokes)))
         yield Slope("marker.size", markers, grown)
         yield Slope("size", 0 * markers, grown)
+        yield Slope("print.aspect", 0 * markers, _contrasted(by_corner @ widened[..., None]))
 
     def angles(self, state: State) -> Array:
         """Return each view's RMS angle between its corners and the fit, in radians."""
-        squares = next(self.evaluate(state)) ** 2
-        return np.sqrt(squares[:, :2].sum(axis=1) + 0.25 * squares[:, 2:].sum(axis=1))
+        return _rms_angles(next(self.evaluate(state)))
+
+    def changes(self, state: State) -> Array:
+        """Return the same of the residuals' change to the marker's next view, or else infinity."""
+        order = np.lexsort((self.views.times, self.markers, self.views.cameras))
+        steps = _rms_angles(np.diff(next(self.evaluate(state))[order], axis=0))
+        changes = np.full(len(order), np.inf)
+        changes[order[:-1]] = np.where(np.diff(self.markers[order]) == 0, steps, np.inf)
+        return changes
 
     def noise(self, state: State) -> float:
-        """Return the median part of that angle which changes from one picture to the next.
+        """Return the median part of the angles which changes from one picture to the next.
 
         What is wrong with a model changes slowly, and drops out of it.
         """
-        order = np.lexsort((self.views.times, self.markers, self.views.cameras))
-        steps = np.diff(next(self.evaluate(state))[order], axis=0)[
-            np.diff(self.markers[order]) == 0
-        ]
-        squares = 0.5 * steps**2 @ np.repeat([1.0, 0.25], [2, 6])
-        return float(np.median(squares)) ** 0.5 if len(steps) else 0.0
+        changes = self.changes(state)
+        changes = changes[changes < np.inf]
+        return float(np.median(changes)) / 2.0**0.5 if len(changes) else 0.0
 
 
 class MappedMarkers(Term):
@@ -133,6 +147,10 @@ class MappedMarkers(Term):
     def evaluate(self, state: State) -> Iterator[Any]:
         yield difference(state[self._name][self._rows], self._means, self.kinds)
         yield Slope(self._name, self._rows, identities(len(self._rows), 3))
+
+
+def _rms_angles(residuals: Array) -> Array:
+    return np.sqrt(residuals**2 @ np.repeat([1.0, 0.25], [2, 6]))
 
 
 def _inward(corners: Array) -> Array:

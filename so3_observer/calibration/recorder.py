@@ -21,12 +21,15 @@ from ..fusion.tuning import LARGE_ANGLE, STEP
 from ..geometry import batch, so3
 from ..geometry.batch import Array
 from ..geometry.poses import Pose
+from ..messages.odometry import OdometrySample, read_odometry
 from ..messages.records import SECOND, Directions, Estimate, ImuSample, StampedVector, Transform
 from ..parameters.stage_settings import MarkerSettings
-from ..sensors.odometry import OdometryInput
+from ..sensors.mean_twist import MeanTwist, without_invalid_parts
+from ..sensors.odometry import USUAL_BASE, OdometryInput
 from ..stages.pipeline import Pipeline
 from ..vision.camera import Camera
 from .recording import OTHER_CLOCK, CameraRecording, Odometry, Recording, Shot, plausible_offsets
+from .wheels_as_imu import imu_rows
 
 if TYPE_CHECKING:
     from ..stages.marker_stage import MarkerStage
@@ -37,14 +40,21 @@ _NO_CORNERS = ((np.nan,) * 3,) * 4
 
 
 class Recorder(Pipeline):
-    """With `guess_lens`, that makes a camera for pictures of a size, and CameraInfo is ignored."""
+    """With `guess_lens`, that makes a camera for pictures of a size, and CameraInfo is ignored.
+
+    The stages take odometry by the IMU's clock. For a bag that `lacks_imu`, it is read here.
+    """
 
     def __init__(
         self,
         parameters: Mapping[str, Any],
         guess_lens: Callable[[tuple[int, int]], Camera] | None = None,
+        lacks_imu: bool = False,
     ) -> None:
         super().__init__(parameters)
+        self._lacks_imu = lacks_imu
+        self._twists = MeanTwist(self.observer.health)
+        self._last_odometry: OdometrySample | None = None
         self.time = 0.0
         self.stamps_ns = array("q")  # of all the estimates
         self.lenses: set[Camera] = set()  # that were guessed
@@ -92,6 +102,9 @@ class Recorder(Pipeline):
     def add_sample(self, sensor: str, message: Any) -> None:
         if sensor == "magnetometer":
             self._add_field(message)
+        if sensor == "odometry" and self._lacks_imu:
+            is_read = isinstance(message, OdometrySample)
+            self._add_lone_odometry(message if is_read else read_odometry(message))
         super().add_sample(sensor, message)
 
     def add_sightings(self, sightings: Directions | None) -> None:
@@ -113,6 +126,12 @@ class Recorder(Pipeline):
 
     def add_transforms(self, transforms: list[Transform], static: bool = False) -> None:
         super().add_transforms(transforms, static)
+        settings = self.observer.settings
+        if self._lacks_imu and settings.odom_frame and not (static or settings.odometry_topic):
+            for item in transforms:
+                if item.parent.lstrip("/") == settings.odom_frame.lstrip("/"):
+                    pose = (item.translation, item.quat_xyzw)
+                    self._add_lone_odometry(OdometrySample(item.stamp_ns, item.child, None, pose))
         self._sample_positions()
 
     def add_pose_message(self, message: Any, marker_id: int | None = None) -> None:
@@ -126,12 +145,15 @@ class Recorder(Pipeline):
             raise InputError(f"the recording cannot be used: {faults[0]}")
         has_phantoms = "phantom_ids" in problems
         mocap_offset = settings.mocap_time_offset - settings.imu_time_offset
+        odometry = self._table("odometry", 8)
+        has_wheels_as_imu = self._lacks_imu and len(odometry) > 1
+        body = self._base_frame() if has_wheels_as_imu else self.observer.imu.frame
         return Recording(
             self._origin_ns or 0,
-            self._table("imu", 7),
-            [self._camera(name, has_phantoms) for name in sorted(self._shots)],
+            imu_rows(odometry) if has_wheels_as_imu else self._table("imu", 7),
+            [self._camera(name, body, has_phantoms) for name in sorted(self._shots)],
             {id_: np.array(track) for id_, track in self._tracks.items() if track},
-            self._base and Odometry(self._table("odometry", 8), self._base),
+            self._base and Odometry(odometry, self._base),
             self._table("field", 8),
             self._table("estimate", 9),
             self.observer.filter.bias,
@@ -139,14 +161,15 @@ class Recorder(Pipeline):
             plausible_offsets(mocap_offset, self._clock_offset("mocap")),
             self,
             Counter() if has_phantoms else self.duplicates(),
+            has_wheels_as_imu,
         )
 
-    def _camera(self, name: str, has_phantoms: bool) -> CameraRecording:
+    def _camera(self, name: str, body: str, has_phantoms: bool) -> CameraRecording:
         settings, frame, shots = self.observer.settings, self._newest[name].frame, self._shots[name]
         if (focal := settings.of_camera(frame, "camera_focal_scale")) != 1.0:
             shots = [shot._replace(rays=batch.unit(shot.rays * (1, 1, focal))) for shot in shots]
         mounting = self.observer.images.mounting
-        pose = mounting.pose(self.observer.imu.frame, name, None)
+        pose = mounting.pose(body, name, None)
         return CameraRecording(
             name,
             frame,
@@ -178,6 +201,21 @@ class Recorder(Pipeline):
             rows, self._base = self._rows["odometry"], travel.mount
             start = max(end - (travel.end - travel.start), rows[-7] if rows else -inf)
             rows.extend((start, end, *travel.velocity, *travel.rate))
+
+    def _add_lone_odometry(self, sample: OdometrySample) -> None:
+        last, self._last_odometry = self._last_odometry, without_invalid_parts(sample)
+        if last and (twist := self._twists.between(last, self._last_odometry)):
+            duration = (sample.stamp_ns - last.stamp_ns) / SECOND
+            travel = Travel(0.0, duration, twist[:3], twist[3:], (so3.ZERO, so3.IDENTITY))
+            self._add_travel(sample.stamp_ns, travel)
+
+    def _base_frame(self) -> str:
+        """A twist's frame id is often empty, or the odometry's own frame."""
+        named = self._last_odometry.frame.lstrip("/") if self._last_odometry else ""
+        chains = [self.positions.history.chain(named, camera) for camera in self._shots]
+        if any(chain and all(link.static for link in chain[0] + chain[1]) for chain in chains):
+            return named
+        return self.observer.settings.base_frame.lstrip("/") or USUAL_BASE
 
     def _sample_markers(self, time: float) -> None:
         for id_, track in self._tracks.items():
@@ -249,7 +287,7 @@ def record(
     """Read up to `longest` seconds of a bag, with no correction of the gyro."""
     unset = ("gyro_matrix", "use_magnetometer", *["camera_focal_scale"] * bool(guess_lens))
     given = {name: value for name, value in playback.parameters.items() if not name.endswith(unset)}
-    recorder = Recorder(given, guess_lens)
+    recorder = Recorder(given, guess_lens, "imu" not in playback.roles.values())
     for _ in playback.run(recorder, progress, recorder.watch):
         if recorder.duration > longest:
             break

@@ -1,8 +1,8 @@
 """A bag's sensors as arrays, for the fit."""
 
 from collections import Counter
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,12 @@ from ..stages.pipeline import Pipeline
 from ..storage.marker_map import Marker
 
 OTHER_CLOCK = 0.5  # s; a stream whose delay differs from the IMU's by more has another clock
+WHEELS_NOISE: dict[str, Any] = {  # where they stand in for the IMU
+    "gyro_noise": 0.005,  # a degree of heading in 12 s
+    "gyro_scale_noise": 0.03,  # slip in a turn
+    "bias_noise": 0.001,  # unequal wheels turn the base the faster, the faster it drives
+    "acceleration_noise": 0.3,  # ramps and thresholds tilt the base
+}
 
 
 class Shot(NamedTuple):
@@ -75,10 +81,12 @@ class Recording:
     mocap_offsets: tuple[float, ...]  # those near which it may be
     pipeline: Pipeline  # as the recording left it
     twice: Counter[int]  # how often each marker was in one picture twice
+    has_wheels_as_imu: bool = False  # Then `imu` is made from the odometry, in the base's frame.
 
     @property
     def settings(self) -> ObserverSettings:
-        return self.pipeline.observer.settings
+        settings = self.pipeline.observer.settings
+        return replace(settings, **WHEELS_NOISE) if self.has_wheels_as_imu else settings
 
     def problem(self, cause: str) -> str:
         found = self.pipeline.problems().get(cause)

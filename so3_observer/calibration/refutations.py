@@ -81,17 +81,16 @@ def found_sizes(fit: Fit) -> np.ndarray:
     return fit.sizes * (1.0 + scales)
 
 
-def sizes(fit: Fit) -> list[str]:
+def sizes(fit: Fit, ruler: str, doubt: str = "") -> list[str]:
+    """`ruler` names what gave the scale, and `doubt` asks whether that is right."""
     found, texts = found_sizes(fit), []
     question = "is --size right?" if fit.task.size_of else "is the map's size right?"
     if fit.findings.size:
-        ruler = "the external positions" if fit.positions else "the IMU"
-        ruler = ruler if fit.has_imu or fit.positions else "the markers that are known"
         usual, given = np.median(found[found > 0.0]), np.median(fit.sizes[found > 0.0])
+        sigma = sigmas(fit.errors["size"])[0, 0]
         texts.append(
-            f"by {ruler}, the markers' size is {usual:.3f} m +- "
-            f"{given * sigmas(fit.errors['size'])[0, 0]:.3f}, and not "
-            f"{given:g}: {question}"
+            f"by {ruler}, the markers' size is {usual:.4f} m and not {given:g}, which is "
+            f"{usual / given - 1.0:+.1%} (sigma {sigma:.2%}): {question}{doubt}"
         )
     return texts + [
         f"marker {fit.ids[row]} has a size of {found[row]:.3f} m beside the others, and not "

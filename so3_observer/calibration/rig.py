@@ -243,8 +243,7 @@ def _force_scales_differ(fit: Fit) -> bool:
 def _shown(change: Any, spreads: Array, axes: Array, limit: float, tolerance: float = 0.0) -> Array:
     """Return the part of a change along the determined axes, or zero if it is not significant."""
     parts = np.where(spreads < limit, np.dot(change, axes), 0.0)
-    least = tolerance + SIGNIFICANT * spreads[spreads < limit].max(initial=0.0)
-    return axes @ parts * (so3.norm(parts) > least)
+    return axes @ parts * (so3.norm(parts / (tolerance + SIGNIFICANT * spreads + 1e-12)) > 1.0)
 
 
 def _rounded(values: Any, digits: int = 6) -> tuple[float, ...]:

@@ -1,35 +1,16 @@
-"""A surveyed map's frame, its scale by a stereo pair, and its markers' sigmas."""
+"""A surveyed map's frame, and its markers' sigmas."""
 
-from math import dist, radians
+from math import radians
 
 import numpy as np
 
 from ..geometry import batch, so3
 from ..geometry.batch import Array
 from .fit import Fit
-from .least_squares import sigmas
 from .single_poses import inverted
 
-LEAST_BASELINE = 0.04  # m
-MAX_SCALE_SIGMA = 0.002
 UPRIGHT = radians(45.0)  # a marker's x axis nearer to the vertical gives no heading
 TURN_ARM = 0.1  # m; how much a marker's orientation counts in aligning a map
-
-
-def stereo_scale(fit: Fit) -> float | None:
-    """Return the true distance between two cameras over the surveyed one, if that is well known.
-
-    It is a better ruler than a marker, whose edges a detector finds a fraction of a pixel inside.
-    """
-    given = [camera.mounting[0] for camera in fit.recording.cameras[:2] if camera.mounting]
-    if len(given) < 2 or dist(*given) < LEAST_BASELINE:
-        return None
-    baseline = np.subtract(*fit.state["camera.lever_arm"][:2])
-    draws = fit.errors["camera.lever_arm"]
-    length = so3.norm(baseline) + 1e-9
-    sigma = sigmas((draws[:, 0] - draws[:, 1]) @ baseline) / length**2
-    size_sigma = sigmas(fit.errors["size"])[0, 0]
-    return dist(*given) / length if sigma < np.hypot(MAX_SCALE_SIGMA, size_sigma) else None
 
 
 def level_frame(origin: Array, up: so3.Floats) -> Array:
@@ -43,14 +24,19 @@ def level_frame(origin: Array, up: so3.Floats) -> Array:
     return inverted(pose)
 
 
-def marker_sigmas(fit: Fit) -> tuple[Array, Array]:
+def marker_sigmas(fit: Fit, scale_sigma: float = 0.0) -> tuple[Array, Array]:
     """Return those of the positions and of the orientations, each along its worst axis.
 
     A map in a frame of its own may be moved as a whole, so that part of the error is taken out.
+    `scale_sigma` is that of the markers' size, where it alone gives the scale.
     """
     shifts, turns = fit.errors["marker.position"], fit.errors["marker.attitude"]
+    points, kept = fit.state["marker.position"], np.isin(fit.ids, list(fit.task.known))
+    if scale_sigma:
+        scales = scale_sigma * np.random.default_rng(1).choice((-1.0, 1.0), (len(shifts), 1, 1))
+        arms = points - points[kept.argmax()]
+        shifts = shifts + (scales - fit.errors["size"]) * arms
     if not (fit.task.known or fit.positions):
-        points = fit.state["marker.position"]
         rigid = np.zeros((len(points), 6, 6))
         rigid[:, :3, :3], rigid[:, :3, 3:] = np.eye(3), -batch.hat(points - points.mean(axis=0))
         rigid[:, 3:, 3:] = TURN_ARM * np.eye(3)

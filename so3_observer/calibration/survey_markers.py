@@ -17,6 +17,7 @@ LEAST_VIEWS = 4
 MIN_TWICE, TWICE_SHARE = 3, 0.02  # pictures, and of those that have it; fewer may be misreadings
 OUTLIER = 6.0  # times the median residual
 LEAST_OUTLIER = 0.004  # rad; a smaller residual is no sign that a marker is somewhere else
+STEADY = 0.5  # of a residual; if it changes by more to the next view, it is noise
 MAX_OUTLIERS = 0.15  # the share of a marker's views
 
 
@@ -41,7 +42,9 @@ def stray(fit: Fit) -> dict[int, str]:
     views, angles = fit.corners.views, fit.corners.angles(fit.state)
     troubled = angles > max(OUTLIER * np.median(angles), LEAST_OUTLIER)
     crowds = np.bincount(views.pictures)[views.pictures]
-    if not fit.has_imu:  # Where two markers disagree in a picture of their own, either may be it.
+    if fit.has_imu:  # A marker in another place misses alike from one picture to the next.
+        troubled &= fit.corners.changes(fit.state) < STEADY * angles
+    else:  # Where two markers disagree in a picture of their own, either may be it.
         troubled |= (np.bincount(views.pictures, troubled) > 0)[views.pictures] & (crowds == 2)
     parts = [rows[(crowds[rows] > 1) | fit.has_imu] for rows in groups(views.ids)]
     parts = [rows for rows in parts if troubled[rows].sum() > max(MAX_OUTLIERS * len(rows), 2.0)]

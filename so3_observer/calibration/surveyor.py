@@ -1,7 +1,8 @@
 """A survey from start to end."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from math import degrees, radians
 
 import numpy as np
@@ -12,11 +13,12 @@ from ..geometry.batch import Array
 from ..health import listed
 from ..storage.marker_map import Marker
 from ..summary import Summary
-from . import refutations, survey_frame, survey_markers
-from .doubts import SIZE_TOLERANCE
+from . import kept_markers, refutations, survey_frame, survey_markers
 from .fit import Fit
 from .recording import Recording
 from .single_poses import inverted, matrices
+from .survey_scale import Scale
+from .tapes import Tape
 from .unknowns import Task
 from .views import gather, groups
 
@@ -44,7 +46,12 @@ class Surveyor:
     """Fits the markers, puts them in a frame, and says in `summary` how well that went."""
 
     def __init__(
-        self, recording: Recording, task: Task, summary: Summary, tick: Callable[[], object]
+        self,
+        recording: Recording,
+        task: Task,
+        summary: Summary,
+        tick: Callable[[], object],
+        tapes: Sequence[Tape] = (),
     ) -> None:
         self._summary, self._known = summary, set(task.known)
         self.step = ""  # that would help, if the map is not good
@@ -61,21 +68,30 @@ class Surveyor:
             raise InputError(
                 f"there are {len(self._counts)} markers; the limit of a survey is {MAX_MARKERS}"
             )
+        for tape in tapes:
+            if unseen := [id_ for id_ in tape[:2] if id_ not in self._counts]:
+                raise InputError(
+                    f"{tape}: marker {unseen[0]} was not seen, only {listed(sorted(self._counts))}"
+                )
+        self._moved: dict[int, str] = {}  # kept markers, each with what may have moved instead
         self._left_out = left_out = survey_markers.unusable(recording, views, self._known)
         while True:
             if not (usable := ~np.isin(views.ids, list(left_out))).any():
                 reasons = "; ".join(f"marker {i} {why}" for i, why in list(left_out.items())[:5])
                 raise InputError(f"no marker is left to survey: {reasons}")
             self.fit = fit = Fit(recording, task, views.where(usable), tick)
+            if moved := kept_markers.moved(fit):
+                task = self._without_moved(task, moved)
+                continue
             if (misfit := refutations.misfit(fit)) or not (stray := survey_markers.stray(fit)):
                 break
             left_out |= stray
         if misfit:
             raise InputError(f"cannot survey: {'; '.join([*refutations.lenses(fit), misfit])}")
         self.is_level = bool(fit.has_imu or fit.positions or task.known)
-        self._sigmas, self._angle_sigmas = survey_frame.marker_sigmas(fit)
-        for id_ in fit.ids[self._sigmas > MAX_SIGMA].tolist():
-            left_out[id_] = "is not connected to the rest: the IMU alone cannot carry the way to it"
+        carrier = "the wheels" if recording.has_wheels_as_imu else "the IMU"
+        for id_ in fit.ids[survey_frame.marker_sigmas(fit)[0] > MAX_SIGMA].tolist():
+            left_out[id_] = f"is not connected to the rest: {carrier} alone cannot carry the way"
         for id_ in set(self._counts) - {*fit.ids.tolist(), *left_out}:
             left_out[id_] = "is not connected to the rest: it was never in one picture with them"
         self._rows = {i: row for row, i in enumerate(fit.ids.tolist()) if i not in left_out}
@@ -83,6 +99,12 @@ class Surveyor:
             raise InputError(
                 "no two markers could be joined; record them with the wheels' odometry"
             )
+        usable = [tape for tape in tapes if {tape.first, tape.second} <= set(self._rows)]
+        summary.warnings += [
+            f"{tape} is left out, as one of its markers is" for tape in tapes if tape not in usable
+        ]
+        self._scale = Scale(fit, usable, summary)
+        self._sigmas, self._angle_sigmas = survey_frame.marker_sigmas(fit, self._scale.sigma)
 
     def place(self, origin: int | None) -> tuple[dict[int, Marker], Array]:
         """Return the markers and the path in their final frame."""
@@ -93,9 +115,8 @@ class Surveyor:
             fit.marker_poses(),
             matrices(fit.state["node.attitude"], fit.state["node.position"]),
         )
-        scale = self._scale()
-        poses[:, :3, 3] *= scale
-        path[:, :3, 3] *= scale
+        poses[:, :3, 3] *= self._scale.factor
+        path[:, :3, 3] *= self._scale.factor
         first = min(rows) if origin is None else origin
         pose, self._summary.facts["frame"] = self._frame(first, poses[rows[first]])
         poses, sizes = pose @ poses, refutations.found_sizes(fit)
@@ -104,29 +125,36 @@ class Surveyor:
                 poses[row, :3, 3].tolist(),
                 so3.from_matrix(poses[row, :3, :3].tolist()),
                 round(float(sizes[row]), 6),
-                float(self._sigmas[row]),
+                min(float(self._sigmas[row]), MAX_SIGMA),
                 min(float(self._angle_sigmas[row]), MAX_SIGMA),
             )
             for id_, row in rows.items()
         }
         return markers, (pose @ path)[:, :3, 3]
 
-    def judge(self) -> None:
+    def judge(self, found: Mapping[int, Marker], kept: Mapping[int, Marker]) -> None:
+        """`found` is what `place` gave, and `kept` what the map will have in its place."""
         fit, summary = self.fit, self._summary
-        used = (fit.has_imu, "the IMU"), (fit.wheels, "odometry"), (fit.positions, "positions")
+        has_imu = fit.has_imu and not fit.recording.has_wheels_as_imu
+        used = (has_imu, "the IMU"), (fit.wheels, "odometry"), (fit.positions, "positions")
         pictures = f"{len(np.unique(fit.corners.views.pictures))} pictures"
         summary.facts["fitted to"] = ", ".join([pictures, *(name for has, name in used if has)])
+        self._scale.report()
         angles, views = fit.corners.angles(fit.state), groups(fit.corners.markers)
         for id_, row in self._rows.items():
-            certainty = "kept" if id_ in self._known else f"sigma {1e3 * self._sigmas[row]:.1f} mm"
+            certainty = "kept" if id_ in kept else f"sigma {1e3 * self._sigmas[row]:.1f} mm"
             summary.facts[f"marker {id_}"] = (
                 f"{certainty}, residual {degrees(np.median(angles[views[row]])):.3f} deg, "
                 f"{len(views[row])} views"
             )
         for id_, reason in sorted(self._left_out.items()):
-            outcome = "it is kept as the map has it" if id_ in self._known else "it is left out"
+            outcome = "it is kept as the map has it" if id_ in kept else "it is left out"
             summary.warnings.append(f"marker {id_} {reason}; {outcome}")
-        sizes, lenses = refutations.sizes(fit), refutations.lenses(fit)
+        moved = self._report_moved(found, kept)
+        sizes, lenses = (
+            refutations.sizes(fit, self._scale.ruler, self._scale.doubt),
+            refutations.lenses(fit),
+        )
         summary.warnings += [*sizes, *lenses, *refutations.focal_lengths(fit)]
         rows = list(self._rows.values())
         sigma, extent = (
@@ -134,12 +162,21 @@ class Surveyor:
             so3.norm(np.ptp(fit.state["marker.position"][rows], 0)),
         )
         seen = {id_ for id_, count in self._counts.items() if count >= MIN_PICTURES}
-        missing = seen - {*self._rows, *self._known}
+        missing = seen - {*self._rows, *kept}
         summary.verdict = f"{len(rows)} marker(s) of the {len(rows) + len(missing)} seen, "
         summary.verdict += f"with sigmas up to {1e3 * sigma:.1f} mm"
-        if sizes:
+        if fit.findings.size and self._scale.doubt:
+            reason = f"their given size disagrees with {self._scale.ruler}, which the map follows"
+            self.step = "measure both again"
+        elif sizes:
             reason = "a given size is wrong, so the map has the one that was found"
             self.step = "measure the black squares, and survey again with their --size"
+        elif moved:
+            reason = f"the kept marker(s) {listed(moved)} are not where the map has them"
+            ids = "ID" if any(self._moved.values()) else " ".join(map(str, moved))
+            self.step = f"add `--redo {ids}` to measure afresh what has moved"
+        elif self._scale.wrong_tapes:
+            reason, self.step = "a taped distance does not fit", "tape it again, centre to centre"
         elif lenses:
             reason, self.step = (
                 "the camera's intrinsics do not fit",
@@ -156,9 +193,33 @@ class Surveyor:
             reason = "the map is not level"
         elif sigma >= max(MAX_GOOD_SIGMA, MAX_GOOD_SHARE * extent):
             reason, self.step = "that is too uncertain", "go round twice, and nearer to the markers"
+            self.step += ", or tape a --distance" * bool(self._scale.sigma)
         else:
             return
         summary.good, summary.verdict = False, f"{summary.verdict}, but {reason}"
+
+    def _without_moved(self, task: Task, moved: list[int]) -> Task:
+        """Return the task with those markers to be surveyed. One must stay, to give the frame."""
+        doubt = ""
+        if not set(self.fit.ids.tolist()) & set(task.known) - set(moved):
+            anchor = max(moved, key=self._counts.__getitem__)
+            moved, doubt = [i for i in moved if i != anchor], f", unless marker {anchor} has"
+        self._moved |= dict.fromkeys(moved, doubt)
+        return replace(task, known={i: item for i, item in task.known.items() if i not in moved})
+
+    def _report_moved(self, found: Mapping[int, Marker], kept: Mapping[int, Marker]) -> list[int]:
+        moved = [
+            id_
+            for id_ in sorted(found.keys() & kept.keys())
+            if id_ in self._moved or kept_markers.is_elsewhere(kept[id_], found[id_])
+        ]
+        for id_ in moved:
+            how_far = kept_markers.displacement(kept[id_], found[id_])
+            self._summary.warnings.append(
+                f"marker {id_} has moved by {how_far}{self._moved.get(id_, '')}; it is kept as "
+                "the map has it"
+            )
+        return moved
 
     def _frame(self, first: int, origin: Array) -> tuple[Array, str]:
         """Return T_final_fit, and that frame in words."""
@@ -180,24 +241,10 @@ class Surveyor:
             )
             return to_own_axes, words
         if fit.has_imu:
-            words = f"level by the IMU, with the origin and the x axis from marker {first}"
+            level = "the floor" if fit.recording.has_wheels_as_imu else "the IMU"
+            words = f"level by {level}, with the origin and the x axis from marker {first}"
             return to_own_axes @ survey_frame.level_frame(origin, fit.up()), words
         lack = "the camera's mounting is unknown" if len(fit.recording.imu) else "there is no IMU"
         words = f"of marker {first}, and not level, since {lack}"
         self._summary.warnings.append(f"the map is in the frame {words}")
         return inverted(origin), f"that {words}"
-
-    def _scale(self) -> float:
-        """Return the factor that makes the map agree with the best ruler."""
-        fit = self.fit
-        if self._known or fit.positions:
-            return 1.0
-        if not (scale := survey_frame.stereo_scale(fit)):
-            # The size was left a little free for the sigmas' sake, and is written as it was given.
-            return 1.0 if fit.findings.size else 1.0 / (1.0 + float(fit.state["size"][0, 0]))
-        words = f"the distance between the cameras gives {scale:.4f} times the markers' own"
-        if abs(scale - 1.0) > SIZE_TOLERANCE:
-            self._summary.warnings.append(f"for the scale, {words}: is --size right?")
-            return 1.0
-        self._summary.facts["scale"] = f"{words}, and is used"
-        return scale

@@ -15,10 +15,11 @@ from .optics import Correction
 from .path import Path
 from .recording import Recording
 from .turning import Turning
+from .wheels_as_imu import TURN_SCALE_SIGMA
 
 UNKNOWN_ROTATION, UNKNOWN_OFFSET = 0.3, 0.1  # rad and s, from the first guess
 DOUBT = 3.0  # times the filter's sigmas, for given values that are being calibrated
-SIZE_SIGMA = 0.002  # share, of markers whose ruler was checked
+SIZE_SIGMA = 0.003  # share, of markers whose ruler was checked
 INSET_SIGMA = 0.002  # rad: a common pixel
 FORCE_SIGMAS = (0.005, 0.01)  # of the accelerometer's scales, and of its axes in rad
 GYRO_BIAS_SIGMA = 1.0  # rad/s
@@ -38,6 +39,11 @@ class Task:
     use_positions: bool = True
     rig_is_given: bool = False  # Then it is only refined, as by the filter, and nothing is doubted.
     lens: Camera | None = None  # the first guess of one that is sought, which made the rays
+
+
+def stated_sigmas(marker: Marker) -> tuple[float, float]:
+    """Return those of its position and its orientation, or else those of a taped marker."""
+    return marker.sigma or tuning.MARKER_SIGMA, marker.angle_sigma or tuning.MARKER_ANGLE_SIGMA
 
 
 def first_state(recording: Recording, path: Path, guesses: list[Turning], rigid: bool) -> State:
@@ -65,6 +71,7 @@ def first_state(recording: Recording, path: Path, guesses: list[Turning], rigid:
         "mocap.offset": np.array([[recording.mocap_offset]]),
         "mocap.lever_arm": np.zeros((1, 3)),
         "size": np.zeros((1, 1)),  # a share, to which each marker's own is added
+        "print.aspect": np.zeros((1, 1)),  # the share by which all are too wide, and too low
     }
 
 
@@ -93,8 +100,9 @@ def priors(
         "marker.position": LOOSE_PLACE,
         "marker.size": HELD,
         "size": tuning.PRINT_SCALE_SIGMA if task.size_of is None else SIZE_SIGMA,
+        "print.aspect": HELD,
         "camera.lens": (*UNKNOWN_LENS, *COEFFICIENT_SIGMAS[task.lens.model]) if task.lens else lens,
-        "camera.inset": INSET_SIGMA,
+        "camera.inset": INSET_SIGMA if task.rig_is_given else HELD,
         "mocap.lever_arm": tuning.LEVER_ARM_SIGMA if task.rig_is_given else tuning.PIVOT_SIGMA,
     }
     if has_imu:
@@ -115,6 +123,9 @@ def priors(
             "base.pivot": tuning.PIVOT_SIGMA,
             "mocap.offset": doubt * tuning.TIME_OFFSET_SIGMA,
         }
+        if recording.has_wheels_as_imu:
+            sigmas["imu.gyro_matrix"] = TURN_SCALE_SIGMA * (np.arange(9) == 8)
+            sigmas["imu.force_errors"] = sigmas["stretch.force_bias"] = HELD
     else:  # The first camera is the body.
         others = np.arange(len(cameras))[:, None] > 0
         sigmas |= {"camera.rotation": others * rotations, "camera.lever_arm": others * arms}

@@ -43,6 +43,11 @@ class Views(NamedTuple):
         times = np.where(rows[:, None], self.rows.mean(axis=1, keepdims=True), self.rows)
         return self._replace(has_corners=self.has_corners & ~rows, rays=rays, rows=times)
 
+    def sides(self) -> Array:
+        """Return each marker's mean side as an angle, in rad; a milliradian at least."""
+        edges = self.rays - np.roll(self.rays, 1, axis=1)
+        return np.maximum(np.linalg.norm(edges, axis=2).mean(axis=1), 1e-3)
+
     def is_rare(self) -> Array:
         _, owners, counts = np.unique(self.ids, return_inverse=True, return_counts=True)
         return counts[owners] < RARE

@@ -78,7 +78,8 @@ def calibrate(
         rig = RigCalibration(recording, fit, parameters.get("gyro_matrix", ()), summary)
         if fit:
             lens = judged_lens(fit, summary) if lens_file else None
-            summary.warnings += [*refutations.sizes(fit), *refutations.focal_lengths(fit)]
+            ruler = "the external positions" if fit.positions else "the map and the IMU"
+            summary.warnings += [*refutations.sizes(fit, ruler), *refutations.focal_lengths(fit)]
         if not (rig.values or lens):
             raise InputError("; ".join(summary.warnings))
     except InputError as error:

@@ -8,11 +8,14 @@ from typing import Any
 from ..bags.playback import Playback
 from ..bags.reader import Bag
 from ..calibration.intrinsics import judged_lens, with_first_lens
+from ..calibration.kept_markers import displacement
 from ..calibration.rig import RigCalibration, require_motion
 from ..calibration.surveyor import Surveyor
+from ..calibration.tapes import Tape
 from ..calibration.unknowns import Task
 from ..errors import InputError
 from ..files import staging, write_text
+from ..health import listed
 from ..parameters.definition import as_number
 from ..parameters.parameter_files import format_parameters, read_parameters
 from ..parameters.stage_settings import SPECS
@@ -49,6 +52,23 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--origin", type=int, metavar="ID", help="the marker at the origin (the lowest id)")
     add("--extend", type=path, metavar="MAP", help="keep this map's markers, and add to them")
     add(
+        "--redo",
+        type=int,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="ID",
+        help="measure these markers of the extended map afresh",
+    )
+    add(
+        "--distance",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("A", "B", "METRES"),
+        help="a taped distance between the centres of two markers; may be repeated",
+    )
+    add(
         "--calibrate",
         type=path,
         metavar="FILE",
@@ -67,9 +87,11 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"--out, --calibrate and the drawing {picture} need three different names")
     lens_option.require_lens_file(arguments, parameters, out, picture, rig_file, *inputs)
     known = read_marker_map(arguments.extend) if arguments.extend else {}
-    posed = {id_: marker for id_, marker in known.items() if marker.quat_xyzw}
+    kept = _kept(known, arguments.redo, bool(arguments.extend))
+    posed = {id_: marker for id_, marker in kept.items() if marker.quat_xyzw}
     if known and not posed:
         raise InputError("--extend needs a map with orientations, as a survey writes it")
+    tapes = [_tape(*words) for words in arguments.distance]
     size_of, lens_file = sizes(arguments.size, known), arguments.intrinsics
     task = Task(posed, size_of, use_positions=arguments.origin is None and not known)
     with Bag(arguments.bag) as bag:
@@ -82,13 +104,14 @@ def run(arguments: Namespace) -> None:
     with fitting(shows_progress()) as tick:
         if lens_file:
             recording, task = with_first_lens(recording, task, arguments.lens, tick)
-        surveyor = Surveyor(recording, task, summary, tick)
+        surveyor = Surveyor(recording, task, summary, tick, tapes)
     lens = judged_lens(surveyor.fit, summary) if lens_file else None
     rig = _calibration(surveyor, parameters, summary) if rig_file else None
     parameters = lens_option.with_lens_file(parameters, lens_file) | (rig.values if rig else {})
-    markers, route = surveyor.place(arguments.origin)
-    markers = dict(sorted((markers | known).items()))
-    surveyor.judge()
+    found, route = surveyor.place(arguments.origin)
+    markers = dict(sorted((known | found | kept).items()))
+    surveyor.judge(found, kept)
+    _report_redone({id_: known[id_] for id_ in arguments.redo}, found, summary)
     drawing = io.BytesIO()
     map_figure(markers, route).savefig(drawing, format="png", dpi=130)
     with staging(out.parent, inputs) as scratch:
@@ -108,6 +131,8 @@ def run(arguments: Namespace) -> None:
         summary.good &= not rig.missing
         summary.verdict += f"; and {rig_file}, {rig.verdict}"
         summary.next_step = f"`ros2 launch so3_observer observer.launch.py params_file:={rig_file}`"
+    elif recording.has_wheels_as_imu and surveyor.is_level:
+        summary.next_step = "record with the IMU, which the observer needs, and run `check`"
     elif surveyor.is_level:
         given = ["-p", f"marker_map:={out}", *["-p", f"calibration_file:={lens_file}"] * bool(lens)]
         summary.next_step = command_line("check", arguments.bag, *given, like=arguments)
@@ -115,6 +140,39 @@ def run(arguments: Namespace) -> None:
         summary.next_step = "record with the IMU, and add `--calibrate rig.yaml` for a level map"
     summary.next_step = surveyor.step or summary.next_step
     print(summary)
+
+
+def _kept(known: Mapping[int, Marker], redo: list[int], extends: bool) -> dict[int, Marker]:
+    if redo and not extends:
+        raise InputError("--redo goes with --extend MAP")
+    if strangers := sorted(set(redo) - set(known)):
+        raise InputError(f"--redo {listed(strangers)}: the map has only {listed(sorted(known))}")
+    if redo and set(redo) == set(known):
+        raise InputError("--redo leaves no marker to give the frame; survey without --extend")
+    return {id_: marker for id_, marker in known.items() if id_ not in redo}
+
+
+def _report_redone(
+    before: Mapping[int, Marker], found: Mapping[int, Marker], summary: Summary
+) -> None:
+    for id_, marker in before.items():
+        if id_ in found:
+            summary.facts[f"marker {id_}"] += f"; {displacement(marker, found[id_])} from before"
+        else:
+            summary.warnings.append(f"marker {id_} was not placed; it is kept as the map has it")
+    if summary.good and (unplaced := sorted(before.keys() - found.keys())):
+        summary.good = False
+        summary.verdict += f", but {listed(unplaced)} could not be measured afresh"
+
+
+def _tape(first: str, second: str, metres: str) -> Tape:
+    length = as_number("--distance", metres)
+    if not (first.isdecimal() and second.isdecimal() and int(first) != int(second) and length > 0):
+        raise InputError(
+            "--distance takes the ids of two markers and then metres, such as 1 4 6.52, not "
+            f"{f'{first} {second} {metres}'!r:.60}"
+        )
+    return Tape(int(first), int(second), length)
 
 
 def _calibration(

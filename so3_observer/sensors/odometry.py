@@ -2,28 +2,21 @@
 
 from bisect import bisect_right
 from collections.abc import Callable
-from math import inf, isfinite
+from math import inf
 from typing import Any
 
 from ..fusion.sources.odometry import OdometrySource, Travel
-from ..geometry import so3
 from ..geometry.poses import Pose
-from ..geometry.so3 import Floats
 from ..messages.odometry import OdometrySample, read_odometry
-from ..messages.records import MAX_REORDER, SECOND, nanoseconds
+from ..messages.records import MAX_REORDER, nanoseconds
 from .context import Context, SensorInput
+from .mean_twist import MeanTwist, without_invalid_parts
 
-MAX_STEP = SECOND * 6 // 10  # the path between slower samples is unknown
-MAX_SPEED = 50.0  # m/s
-MAX_ACCELERATION = 20.0  # m/s^2; no wheel has the grip for more
-MIN_JUMP = 0.1  # m or rad in one step, beyond what the last velocity explains
 SILENCE = 2.0  # s
 USUAL_BASE = "base_link"
 
 
 class OdometryInput(SensorInput):
-    """The pose's increments go first, once it has changed: a twist is often smoothed, and late."""
-
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.frame = ""  # the body's
@@ -32,8 +25,7 @@ class OdometryInput(SensorInput):
         )
         self._offset_ns = nanoseconds(context.settings.imu_time_offset)
         self._last: OdometrySample | None = None
-        self._pose_is_filled = False
-        self._twist: Floats = (0.0,) * 6  # over the last step
+        self._twists = MeanTwist(context.health)
         self._first_time = self._heard_time = inf
         self._mount: tuple[object, Pose | None] = (None, None)  # with what it depends on
 
@@ -45,17 +37,16 @@ class OdometryInput(SensorInput):
             sample = sample._replace(stamp_ns=(context.stamp_ns or 0) + self._offset_ns)
         if not context.is_on_time(sample.stamp_ns - self._offset_ns, "odometry"):
             return
-        sample = _without_invalid_parts(sample)
+        sample = without_invalid_parts(sample)
         if not (sample.pose or sample.twist):
             context.health.warn("odometry_invalid", "dropped odometry that is NaN or absurd")
             return
-        step_ns = sample.stamp_ns - last.stamp_ns if last else 0
-        if last and not step_ns:
+        if last and sample.stamp_ns == last.stamp_ns:
             return
         self._last, self._heard_time = sample, context.filter.time
         self._first_time = min(self._first_time, self._heard_time)
         mount = self._find_mount(sample.frame.lstrip("/"))
-        if last and 0 < step_ns <= MAX_STEP and (twist := self._mean_twist(last, sample)) and mount:
+        if last and (twist := self._twists.between(last, sample)) and mount:
             start, end = (context.time(item.stamp_ns - self._offset_ns) for item in (last, sample))
             travel = Travel(start, end, twist[:3], twist[3:], mount)
             context.filter.source(OdometrySource).add(travel)
@@ -98,32 +89,6 @@ class OdometryInput(SensorInput):
             for stamp_ns, pose in zip(link.stamps[first:], link.poses[first:]):
                 self.add(OdometrySample(stamp_ns, link.child, None, pose))
 
-    def _mean_twist(self, last: OdometrySample, sample: OdometrySample) -> Floats | None:
-        self._pose_is_filled |= bool(last.pose and sample.pose and last.pose[0] != sample.pose[0])
-        stated = None
-        if last.twist and sample.twist:
-            stated = [0.5 * (before + after) for before, after in zip(last.twist, sample.twist)]
-        if not (last.pose and sample.pose and (self._pose_is_filled or not stated)):
-            return stated
-        dt = (sample.stamp_ns - last.stamp_ns) / SECOND
-        (start, first), (end, second) = last.pose, sample.pose
-        shift = so3.rotate(so3.inverse(so3.slerp(first, second, 0.5)), so3.subtract(end, start))
-        turn = so3.log(so3.multiply(so3.inverse(first), second))
-        twist = [value / dt for value in shift + turn]
-        expected, self._twist = stated if stated and any(stated) else self._twist, twist
-        jump = dt * max(abs(now - then) for now, then in zip(twist, expected))
-        # After a jump, the next step differs as much from that one; but it is the slower.
-        if jump > MIN_JUMP + MAX_ACCELERATION * dt * dt and max(map(abs, twist)) > max(
-            map(abs, expected)
-        ):
-            self._context.health.warn(
-                "odometry_jump",
-                f"the odometry's pose jumped by {so3.norm(shift):.2f} m and {so3.norm(turn):.2f} "
-                "rad, as at a reset; that step is left out",
-            )
-            return None
-        return twist
-
     def _find_mount(self, named: str) -> Pose | None:
         """Return T_imu_body. A twist's frame id is often empty, or the odometry's own frame."""
         context, history = self._context, self._context.history
@@ -143,13 +108,3 @@ class OdometryInput(SensorInput):
                 f"IMU's {context.imu_frame!r}, so it is left out; publish one on /tf_static",
             )
         return self._mount[1]
-
-
-def _without_invalid_parts(sample: OdometrySample) -> OdometrySample:
-    stamp_ns, frame, twist, pose = sample
-    if twist and not sum(map(abs, twist)) < 6.0 * MAX_SPEED:
-        twist = None
-    if pose:
-        usable = isfinite(sum(pose[0])) and so3.is_unit(pose[1])
-        pose = (tuple(pose[0]), so3.normalize(pose[1])) if usable else None
-    return OdometrySample(stamp_ns, frame, twist, pose)

@@ -160,8 +160,12 @@ def test_the_real_floor_and_a_replay_on_it(shared, cli, tmp_path):
         "-p",
         "position_source:=markers",
     )
-    found = read_marker_map(out)
-    rotation, shift, rms = alignment(found, read_marker_map(bags / "umd.all-markers.yaml"))
+    found, floor = read_marker_map(out), read_marker_map(bags / "umd.all-markers.yaml")
+    # That layout was fitted to outlines' corners, whose inset makes it 1.3 to 1.7% too large.
+    scale = recordings.scale_error(found, floor)
+    assert -0.022 < scale < -0.008
+    found = recordings.scaled(found, 1.0 / (1.0 + scale))
+    rotation, shift, rms = alignment(found, floor)
     assert len(found) == 81 and rms < 0.005 and tilt(rotation) < 1.0
     turn = so3.from_matrix(rotation.tolist())
     nine = {

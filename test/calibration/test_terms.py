@@ -15,6 +15,7 @@ from so3_observer.calibration.least_squares import (
     stepped,
 )
 from so3_observer.calibration.recorder import Recorder
+from so3_observer.calibration.tapes import Tape, TapedDistances
 from so3_observer.calibration.unknowns import Task
 from so3_observer.calibration.views import gather
 from so3_observer.simulation.sensors import feed
@@ -39,7 +40,9 @@ def test_every_jacobian(scene):
         for name, shape in shapes.items()
         if not name.startswith(("node", "stretch"))
     }
-    for term in (term for term in fit.terms if len(term.times)):
+    state["camera.inset"] *= 0.2  # As large as real ones; the Jacobians leave out its change.
+    tapes = [TapedDistances([Tape(*fit.ids[:2], 2.0)], fit.ids)] if fit.positions else []
+    for term in (term for term in fit.terms + tapes if len(term.times)):
         _, *slopes = term.evaluate(state)
         for name, shape in shapes.items():
             step = 1e-5 * random.normal(size=shape[1:] if name.startswith("stretch") else shape)
