@@ -1,4 +1,9 @@
-"""Finds the markers of an extended map that are no longer where it has them."""
+"""Finds the markers of an extended map that are no longer where it has them.
+
+The kept markers are fitted freely, and aligned with the map by a similarity. Each one's residual
+position and orientation then get a Mahalanobis test, and the worst marker is left out until the
+rest pass (Baarda's data snooping).
+"""
 
 from math import degrees, dist, radians
 
@@ -13,20 +18,17 @@ from .least_squares import Prior, difference, sigmas
 from .unknowns import stated_sigmas
 
 ANY_MOVE, ANY_TURN = 3.0, 1.0  # m and rad, as the prior of a marker that is set free
-LEAST_MOVE, LEAST_TURN = 0.02, radians(2.0)  # less is not worth another survey
-MAP_SIGNIFICANT = 2.5  # times the RMS of an error in three axes: 4.3 sigmas on one
-ENOUGH_WITNESSES = 4  # markers, whose scatter shows how good a map is
+MIN_SIGMAS = (0.005, radians(0.5))  # of a map; a move of a few of these is not worth a survey
+MAX_DISTANCE = 5.0  # Mahalanobis, in three axes
+RIVAL = 0.8  # of the worst marker's distance; another that is so far off may be the cause instead
+MIN_WITNESSES = 3  # other markers, whose residuals show how good the map's shape is
 
 
-def moved(fit: Fit) -> list[int]:
-    """Set the kept markers free, and return those that then disagree with the others.
-
-    The free map is aligned with the given one by a similarity, without the worst marker until the
-    rest agree. Of two that disagree, either may have moved, so both are returned.
-    """
+def moved(fit: Fit) -> dict[int, list[int]]:
+    """Return the ids of the markers that have moved, each with those that may have instead."""
     rows = np.flatnonzero(np.isin(fit.ids, list(fit.task.known)))
     if len(rows) < 2:
-        return []
+        return {}
     ids, priors = fit.ids[rows], {}
     for name, wide in (("marker.position", ANY_MOVE), ("marker.attitude", ANY_TURN)):
         priors[name] = Prior(fit.priors[name].mean, fit.priors[name].sigma.copy())
@@ -40,14 +42,19 @@ def moved(fit: Fit) -> list[int]:
     draws = np.concatenate([errors[f"marker.{part}"] for part in ("position", "attitude")], axis=2)
     stated = np.array([stated_sigmas(marker) for marker in given])
     design, draws = _similarity(0.5 * (found + places)), draws[:, rows]
-    agree = np.ones(len(rows), bool)
-    while True:
-        suspect = _worst(design[agree], changes[agree], draws[:, agree], stated[agree])
-        if suspect is None:
-            return ids[~agree].tolist()
-        if agree.sum() == 2:
-            return ids.tolist()
-        agree[np.flatnonzero(agree)[suspect]] = False
+    is_surveyed = any(marker.sigma for marker in given)
+    agree, rivals = np.ones(len(rows), bool), {}
+    while agree.sum() > 1:
+        rescale = is_surveyed and agree.sum() > MIN_WITNESSES
+        distances = _test(design[agree], changes[agree], draws[:, agree], stated[agree], rescale)
+        if distances.max() < MAX_DISTANCE:
+            break
+        row = np.flatnonzero(agree)[distances.argmax()]
+        rivals[row] = np.flatnonzero(agree)[distances > RIVAL * distances.max()]
+        agree[row] = False
+    if agree.sum() == 1:  # Nothing confirms the last one.
+        rivals = dict.fromkeys(rivals, np.flatnonzero(agree))
+    return {int(ids[row]): ids[own[agree[own]]].tolist() for row, own in rivals.items()}
 
 
 def displacement(given: Marker, found: Marker) -> str:
@@ -57,10 +64,10 @@ def displacement(given: Marker, found: Marker) -> str:
     return words
 
 
-def is_elsewhere(given: Marker, found: Marker) -> bool:
-    """Compare the centres, for a marker that the map has without an orientation."""
-    sigma = np.hypot(stated_sigmas(given)[0], found.sigma or 0.0)
-    return bool(dist(given.position, found.position) > max(SIGNIFICANT * sigma, LEAST_MOVE))
+def centre_has_moved(given: Marker, found: Marker) -> bool:
+    """Test a marker that the map has without an orientation, and that was thus fitted freely."""
+    sigma = np.hypot(max(stated_sigmas(given)[0], MIN_SIGMAS[0]), found.sigma or 0.0)
+    return not given.quat_xyzw and bool(dist(given.position, found.position) > SIGNIFICANT * sigma)
 
 
 def _similarity(points: Array) -> Array:
@@ -71,29 +78,37 @@ def _similarity(points: Array) -> Array:
     return design
 
 
-def _worst(design: Array, changes: Array, draws: Array, stated: Array) -> int | None:
-    """Return the row of the marker that is furthest from the others, if that is significant."""
-    count, spreads = len(design), np.maximum(stated, 0.25 * np.array((LEAST_MOVE, LEAST_TURN)))
-    noise = np.random.default_rng(0).normal(size=draws.shape) * stated.repeat(3, axis=1)
-    samples = np.concatenate([changes[None], draws, noise])
+def _residuals(design: Array, samples: Array, spreads: Array) -> Array:
+    """Return what the best similarity leaves of each of the (samples, markers, 6)."""
+    rows, roots = design.reshape(-1, 7), 1.0 / spreads.ravel()
+    solver = np.linalg.pinv(rows * roots[:, None]) * roots
+    return samples - (samples.reshape(len(samples), -1) @ solver.T @ rows.T).reshape(samples.shape)
 
-    def misalignments(used: Array) -> tuple[Array, Array, Array]:
-        """Return each marker's distance and angle, and their RMS by the fit's and by the map's."""
-        roots = (used[:, None] / spreads).repeat(3)
-        solver = np.linalg.pinv(design.reshape(-1, 7) * roots[:, None]) * roots
-        similarities = samples.reshape(len(samples), -1) @ solver.T
-        left = samples - np.einsum("mij,sj->smi", design, similarities)
-        sizes = np.linalg.norm(left.reshape(-1, count, 2, 3), axis=3)
-        return sizes[0], sigmas(sizes[1 : 1 + len(draws)]), sigmas(sizes[1 + len(draws) :])
 
-    used = np.ones(count, bool)
-    sizes, ours, theirs = misalignments(used)
-    row = int((sizes / (np.hypot(ours, theirs) + 1e-9)).max(axis=1).argmax())
-    if count > 2:
-        used[row] = False
-        sizes, ours, theirs = misalignments(used)
-    if used.sum() >= ENOUGH_WITNESSES:
-        # A surveyed map's sigmas are mostly its scale's, so its shape may be far better than they.
-        theirs = theirs * np.minimum(2.0 * sigmas(sizes[used] / theirs[used]), 1.0)
-    limits = np.hypot(SIGNIFICANT * ours[row], MAP_SIGNIFICANT * theirs[row])
-    return row if (sizes[row] > np.maximum(limits, (LEAST_MOVE, LEAST_TURN))).any() else None
+def _test(design: Array, changes: Array, draws: Array, stated: Array, rescale: bool) -> Array:
+    """Return each marker's Mahalanobis distance: of its position or its orientation, the larger.
+
+    `draws` are of the fit's errors, and `stated` has the map's two sigmas for each marker.
+    A surveyed map's are mostly errors that its markers share, such as the scale's. `rescale` lowers
+    them to what the other markers' residuals show.
+    """
+    noise = np.random.default_rng(0).normal(size=draws.shape)
+
+    def distances(stated: Array) -> tuple[Array, Array]:
+        """Also return the spread of each component, by which the alignment weighs it."""
+        theirs = np.maximum(stated, MIN_SIGMAS).repeat(3, axis=1)
+        spreads = np.hypot(theirs, sigmas(_residuals(design, draws, theirs)))
+        left = _residuals(design, np.concatenate([changes[None], draws + noise * theirs]), spreads)
+        left = (left / spreads).reshape(len(left), -1, 2, 3)
+        # Of two markers, the similarity absorbs a move along their line. Hence the ridge.
+        covariances = np.einsum("smpi,smpj->mpij", left[1:], left[1:]) / len(draws)
+        whitened = np.linalg.solve(covariances + 1e-6 * np.eye(3), left[0, ..., None])[..., 0]
+        return np.sqrt((left[0] * whitened).sum(axis=2).max(axis=1)), spreads
+
+    found, spreads = distances(stated)
+    if not rescale:
+        return found
+    others = np.arange(len(design)) != found.argmax()
+    left = _residuals(design[others], changes[None, others], spreads[others]).reshape(-1, 2, 3)
+    shares = np.median(np.linalg.norm(left, axis=2) / stated[others], axis=0)
+    return distances(stated * np.minimum(shares, 1.0))[0]

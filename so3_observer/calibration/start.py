@@ -139,7 +139,7 @@ class Start:
         placed = dict(zip(first.landmarks.tolist(), found))
         self.state, self.ids = state, np.unique(self.layout.views.ids)
         if known and MAP not in placed:
-            raise InputError("no marker of the map that is extended was seen with its corners")
+            raise InputError("no kept marker of the extended map was seen with its corners")
         T_level_map = placed.get(MAP, np.eye(4))
         placed |= {id_: T_level_map @ pose_matrix(marker) for id_, marker in known.items()}
         self._place_markers(placed)
@@ -153,7 +153,7 @@ class Start:
         squares = self.squares(views)
         held = {i: pose_matrix(item) for i, item in self._task.known.items() if i in views.ids}
         if self._task.known and not held:
-            raise InputError("no marker of the map that is extended was seen with its corners")
+            raise InputError("no kept marker of the extended map was seen with its corners")
         placed = chaining.place(squares, held)
         joined = np.isin(views.ids, list(placed))
         views, squares = views.where(joined), squares.where(joined)

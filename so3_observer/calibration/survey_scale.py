@@ -5,10 +5,11 @@ from math import dist
 
 import numpy as np
 
+from ..fusion.tuning import WHEEL_SCALE_SIGMA
 from ..geometry import so3
 from ..summary import Summary
 from . import tapes
-from .doubts import ANY_SIZE, SIGNIFICANT, SIZE_TOLERANCE
+from .doubts import ANY_SIZE, LIKELY, SIGNIFICANT, SIZE_TOLERANCE
 from .fit import Fit
 from .least_squares import sigmas
 from .tapes import Tape
@@ -29,7 +30,7 @@ class Scale:
         """This solves the fit again with the tapes that agree."""
         self._fit, self._summary = fit, summary
         self.factor, self.sigma = 1.0, 0.0
-        self.wrong_tapes: list[Tape] = []
+        self.conflict: tuple[str, str] | None = None  # why the scale is in doubt, and what to do
         self.ruler = self.doubt = ""  # the latter asks whether a ruler of the user's is right
         if fit.positions:
             self.ruler = "the external positions"
@@ -59,11 +60,16 @@ class Scale:
         summary.facts["wheels"] = f"they read {reads - 1.0:+.1%} by {self.ruler}"
         if fit.findings.size:
             summary.facts["wheels"] += f", and {reads * by_size - 1.0:+.1%} by the given size"
-        if abs(reads - 1.0) > SIZE_TOLERANCE:
-            summary.warnings.append(
-                f"the wheels and {self.ruler} disagree by {reads - 1.0:+.1%}: one of the two is "
-                f"wrong{', and a taped --distance tells which' * bool(self.sigma)}"
-            )
+        if abs(reads - 1.0) <= SIZE_TOLERANCE:
+            return
+        cause = "they slip, or their radius is off"
+        if self.sigma:
+            cause += ", or else --size is wrong and so is the map. A taped --distance tells which"
+        summary.warnings.append(
+            f"the wheels and {self.ruler} disagree by {reads - 1.0:+.1%}: {cause}"
+        )
+        if self.sigma and abs(reads - 1.0) > LIKELY * WHEEL_SCALE_SIGMA:  # Tyres seldom are so off.
+            self.conflict = "the wheels contradict their size", "check --size, or tape a --distance"
 
     def _size_sigma(self) -> float:
         """Return that of the print, and of an inset too small for the fit to be sure of."""
@@ -79,7 +85,11 @@ class Scale:
     def _use_tapes(self, taped: Sequence[Tape]) -> None:
         fit, others = self._fit, self.ruler or "the other distances and the markers' size"
         agreeing, outliers, ratio, sigma = tapes.compare(fit, taped, bool(self.ruler))
-        self.wrong_tapes = list(outliers)
+        if outliers:
+            step = "tape it again, centre to centre"
+            if self.doubt:
+                step += "; if it is right, their map is not, so survey without --extend"
+            self.conflict = f"a taped distance disagrees with {others}", step
         self._summary.warnings += [
             f"{tape} is {tape.metres - metres:+.3f} m from the {metres:.3f} m that {others} give; "
             "it is left out"
@@ -90,7 +100,7 @@ class Scale:
         if not self.ruler:
             self.ruler, self.doubt, size_sigma = "the tape", " Is --distance?", self._size_sigma()
             change = ratio * (1.0 + float(fit.state["size"][0, 0])) - 1.0
-            limit = max(TAPED_SIZE_TOLERANCE, SIGNIFICANT * sigma, 3.0 * size_sigma)
+            limit = max(TAPED_SIZE_TOLERANCE, SIGNIFICANT * sigma, LIKELY * size_sigma)
             fit.findings.size = bool(abs(change) > limit)
             fit.priors["size"].sigma[:] = ANY_SIZE if fit.findings.size else size_sigma
         fit.add(tapes.TapedDistances(agreeing, fit.ids))

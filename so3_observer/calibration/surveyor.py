@@ -73,7 +73,7 @@ class Surveyor:
                 raise InputError(
                     f"{tape}: marker {unseen[0]} was not seen, only {listed(sorted(self._counts))}"
                 )
-        self._moved: dict[int, str] = {}  # kept markers, each with what may have moved instead
+        self._moved: dict[int, list[int]] = {}  # each with the markers that may have instead
         self._left_out = left_out = survey_markers.unusable(recording, views, self._known)
         while True:
             if not (usable := ~np.isin(views.ids, list(left_out))).any():
@@ -81,7 +81,8 @@ class Surveyor:
                 raise InputError(f"no marker is left to survey: {reasons}")
             self.fit = fit = Fit(recording, task, views.where(usable), tick)
             if moved := kept_markers.moved(fit):
-                task = self._without_moved(task, moved)
+                self._moved |= moved
+                task = replace(task, known={i: m for i, m in task.known.items() if i not in moved})
                 continue
             if (misfit := refutations.misfit(fit)) or not (stray := survey_markers.stray(fit)):
                 break
@@ -157,10 +158,8 @@ class Surveyor:
         )
         summary.warnings += [*sizes, *lenses, *refutations.focal_lengths(fit)]
         rows = list(self._rows.values())
-        sigma, extent = (
-            self._sigmas[rows].max(),
-            so3.norm(np.ptp(fit.state["marker.position"][rows], 0)),
-        )
+        sigma = max((kept[id_] if id_ in kept else found[id_]).sigma or 0.0 for id_ in self._rows)
+        extent = so3.norm(np.ptp(fit.state["marker.position"][rows], 0))
         seen = {id_ for id_, count in self._counts.items() if count >= MIN_PICTURES}
         missing = seen - {*self._rows, *kept}
         summary.verdict = f"{len(rows)} marker(s) of the {len(rows) + len(missing)} seen, "
@@ -171,12 +170,14 @@ class Surveyor:
         elif sizes:
             reason = "a given size is wrong, so the map has the one that was found"
             self.step = "measure the black squares, and survey again with their --size"
+        elif suspects := {id_ for rivals in self._moved.values() for id_ in rivals}:
+            reason = f"some of the kept markers {listed(sorted({*moved, *suspects}))} have moved"
+            self.step = "see which, or record more of the kept markers; then add `--redo ID`"
         elif moved:
             reason = f"the kept marker(s) {listed(moved)} are not where the map has them"
-            ids = "ID" if any(self._moved.values()) else " ".join(map(str, moved))
-            self.step = f"add `--redo {ids}` to measure afresh what has moved"
-        elif self._scale.wrong_tapes:
-            reason, self.step = "a taped distance does not fit", "tape it again, centre to centre"
+            self.step = f"add `--redo {' '.join(map(str, moved))}` to measure afresh what has moved"
+        elif self._scale.conflict:
+            reason, self.step = self._scale.conflict
         elif lenses:
             reason, self.step = (
                 "the camera's intrinsics do not fit",
@@ -198,26 +199,18 @@ class Surveyor:
             return
         summary.good, summary.verdict = False, f"{summary.verdict}, but {reason}"
 
-    def _without_moved(self, task: Task, moved: list[int]) -> Task:
-        """Return the task with those markers to be surveyed. One must stay, to give the frame."""
-        doubt = ""
-        if not set(self.fit.ids.tolist()) & set(task.known) - set(moved):
-            anchor = max(moved, key=self._counts.__getitem__)
-            moved, doubt = [i for i in moved if i != anchor], f", unless marker {anchor} has"
-        self._moved |= dict.fromkeys(moved, doubt)
-        return replace(task, known={i: item for i, item in task.known.items() if i not in moved})
-
     def _report_moved(self, found: Mapping[int, Marker], kept: Mapping[int, Marker]) -> list[int]:
         moved = [
             id_
             for id_ in sorted(found.keys() & kept.keys())
-            if id_ in self._moved or kept_markers.is_elsewhere(kept[id_], found[id_])
+            if id_ in self._moved or kept_markers.centre_has_moved(kept[id_], found[id_])
         ]
         for id_ in moved:
             how_far = kept_markers.displacement(kept[id_], found[id_])
+            if rivals := self._moved.get(id_):
+                how_far += f", unless marker {' or '.join(map(str, rivals))} has"
             self._summary.warnings.append(
-                f"marker {id_} has moved by {how_far}{self._moved.get(id_, '')}; it is kept as "
-                "the map has it"
+                f"marker {id_} has moved by {how_far}; it is kept as the map has it"
             )
         return moved
 

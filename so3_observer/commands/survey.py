@@ -88,11 +88,11 @@ def run(arguments: Namespace) -> None:
     lens_option.require_lens_file(arguments, parameters, out, picture, rig_file, *inputs)
     known = read_marker_map(arguments.extend) if arguments.extend else {}
     kept = _kept(known, arguments.redo, bool(arguments.extend))
-    posed = {id_: marker for id_, marker in kept.items() if marker.quat_xyzw}
+    size_of, lens_file = sizes(arguments.size, known), arguments.intrinsics
+    posed = {id_: item._replace(size=size_of(id_)) for id_, item in kept.items() if item.quat_xyzw}
     if known and not posed:
         raise InputError("--extend needs a map with orientations, as a survey writes it")
     tapes = [_tape(*words) for words in arguments.distance]
-    size_of, lens_file = sizes(arguments.size, known), arguments.intrinsics
     task = Task(posed, size_of, use_positions=arguments.origin is None and not known)
     with Bag(arguments.bag) as bag:
         playback = Playback(bag, parameters | {"marker_map": ""}, bool(lens_file), bool(rig_file))
@@ -138,6 +138,8 @@ def run(arguments: Namespace) -> None:
         summary.next_step = command_line("check", arguments.bag, *given, like=arguments)
     else:
         summary.next_step = "record with the IMU, and add `--calibrate rig.yaml` for a level map"
+    if set(arguments.redo) - set(found):
+        summary.next_step = "record again, with each marker of --redo in view"
     summary.next_step = surveyor.step or summary.next_step
     print(summary)
 
@@ -208,7 +210,7 @@ def sizes(words: list[str], known: Mapping[int, Marker]) -> Callable[[int], floa
         given = [size for first, last, size in ranges if first <= id_ <= last]
         size = (id_ in known and known[id_].size) or (given[-1] if given else common)
         if not size:
-            raise InputError(f"marker {id_} was seen, and --size has no size for it")
+            raise InputError(f"--size has no size for marker {id_}")
         return size
 
     return size_of

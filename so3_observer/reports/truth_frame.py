@@ -20,9 +20,10 @@ def alignment(points: Array) -> Pose | None:
 
     Both frames are taken as level unless they plainly are not, so that an error of tilt stays.
     """
+    points = points[~np.isnan(points[:, TRUTH][:, 0])]
     settled = points[:, TIME] >= min(SETTLE, 0.5 * points[:, TIME].max(initial=0.0))
     has_heading = points[:, SIGMAS][:, 2] < OTHER_FRAME[0]
-    points = points[settled & has_heading & ~np.isnan(points[:, TRUTH][:, 0])]
+    points = points[settled & has_heading]
     if len(points) < LEAST_POINTS:
         return None
     placed = ~np.isnan(points[:, POSITION] + points[:, TRUE_POSITION]).any(axis=1)

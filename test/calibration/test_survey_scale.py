@@ -9,7 +9,7 @@ from simulated import change, drop, figure, recording
 
 from so3_observer.geometry import batch, so3
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, ODOMETRY
-from so3_observer.storage.marker_map import format_marker_map, read_marker_map
+from so3_observer.storage.marker_map import Marker, format_marker_map, read_marker_map
 
 LAP = {"robot": "differential", "markers": 6, "duration": 80.0}
 SENSORS, EVENTS = recording(**LAP, imu_rate=50.0, camera_rate=4.0, gyro_bias=(0.01, -0.02, 0.01))
@@ -83,6 +83,17 @@ def test_the_rulers_that_disagree_are_named_with_how_much(survey):
     assert "by the given size" in printed and abs(scale_error(found, TRUE)) < 0.005
 
 
+def test_wheels_that_contradict_the_size_leave_the_map_in_doubt_until_it_is_taped(survey):
+    def too_far(sample):
+        return sample._replace(pose=(so3.scaled(sample.pose[0], 1.15), sample.pose[1]))
+
+    events = list(change(EVENTS, ODOMETRY, too_far))
+    printed, _ = survey(events=events)
+    assert "Not good" in printed and "the wheels contradict their size" in printed
+    printed, _ = survey(*tape(1, 4), events=events)
+    assert "Good: " in printed and "the wheels and the tape disagree by +1" in printed
+
+
 def test_a_wrong_tape_is_named_and_bends_nothing(survey):
     printed, found = survey(*tape(1, 4), *tape(2, 5, 0.5), *tape(3, 6))
     assert printed.count("warning") == 1 and "warning: --distance 2 5 " in printed
@@ -130,9 +141,32 @@ def test_kept_markers_that_have_moved_are_named_and_then_measured_afresh(survey,
     assert so3.distance(found[5].quat_xyzw, TRUE[5].quat_xyzw) < 0.03
 
 
-def test_of_two_kept_markers_that_disagree_neither_is_singled_out(survey):
+def test_a_move_is_found_within_the_sigmas_that_a_map_owes_to_its_scale(survey):
+    old = {
+        id_: item._replace(position=so3.scaled(item.position, 1.008), sigma=0.08, angle_sigma=0.04)
+        for id_, item in TRUE.items()
+    }
+    printed, _ = survey(kept=old | {5: displaced(old[5], (0.2, 0.15, 0.0))})
+    assert printed.count("warning") == 1 and "`--redo 5`" in printed
+
+
+def test_of_two_kept_markers_that_disagree_both_are_named(survey):
     printed, _ = survey(kept={1: TRUE[1], 4: displaced(TRUE[4], turn=(0.0, 0.0, 0.4))})
-    assert "unless marker" in printed and "--redo ID" in printed
+    assert "marker 4 has moved" in printed and "unless marker 1 has" in printed
+    assert "some of the kept markers 1, 4 have moved" in printed
+
+
+def test_a_kept_marker_needs_no_size_and_may_be_a_centre(survey):
+    centre = Marker(so3.add(TRUE[2].position, (0.5, 0.0, 0.0)))
+    kept = {id_: TRUE[id_]._replace(size=None) for id_ in (1, 4)} | {2: centre}
+    printed, found = survey(kept=kept | {5: Marker(TRUE[5].position)})
+    assert printed.count("warning") == 1 and "marker 2 has moved" in printed and len(found) == 6
+
+
+def test_a_tape_that_disagrees_with_a_kept_map_puts_both_in_doubt(survey):
+    old = {id_: m._replace(position=so3.scaled(m.position, 1.02)) for id_, m in TRUE.items()}
+    printed, _ = survey(*tape(1, 4), kept=old)
+    assert "Not good" in printed and "if it is right, their map is not" in printed
 
 
 def test_a_marker_that_cannot_be_redone_stays(survey):

@@ -11,9 +11,10 @@ SENSORS, EVENTS = recording(duration=22.0, mocap=False, markers=4, imu_rate=50.0
 
 @pytest.fixture
 def replay(cli, bag_of, tmp_path):
-    bag, times = bag_of(EVENTS), np.arange(0.0, 22.0, 0.02)
+    bag = bag_of(EVENTS)
 
-    def run(turn=so3.ZERO, shift=so3.ZERO, *words, drift=0.0, has_positions=True):
+    def run(turn=so3.ZERO, shift=so3.ZERO, *words, drift=0.0, has_positions=True, until=22.0):
+        times = np.arange(0.0, until, 0.02)
         places = batch.rotate(so3.exp(turn), SENSORS.scene.position(times)) + shift
         turns = batch.multiply(so3.exp(turn), batch.exp(np.outer(times, (0.0, 0.0, drift))))
         quats = batch.multiply(turns, SENSORS.scene.attitude(times))
@@ -49,6 +50,10 @@ def test_another_frame_is_aligned_and_scores_as_the_same_one_does(replay, tmp_pa
 def test_the_smoothed_path_and_a_truth_without_positions(replay):
     printed = replay((0.0, 0.0, 2.0), so3.ZERO, "--smooth", has_positions=False)
     assert "aligned by 114." in printed and figure(printed, "against the truth,") < 0.5
+
+
+def test_a_truth_that_ends_early_is_aligned_too(replay):
+    assert "aligned by 114." in replay((0.0, 0.0, 2.0), until=6.0)
 
 
 @pytest.mark.parametrize(("turn", "drift"), [((0.0, 0.0, 0.08), 0.0), (so3.ZERO, 0.2)])
