@@ -74,6 +74,7 @@ def test_the_sigmas_cover_a_print_that_is_a_little_off_and_a_tape_mends_it(surve
     assert figure(printed, "by which the markers are") == pytest.approx(-1.0, abs=0.5)
 
 
+@pytest.mark.long
 def test_the_rulers_that_disagree_are_named_with_how_much(survey):
     printed, _ = survey(size=0.23)
     assert "the wheels and the markers' size disagree by +" in printed
@@ -83,6 +84,7 @@ def test_the_rulers_that_disagree_are_named_with_how_much(survey):
     assert "by the given size" in printed and abs(scale_error(found, TRUE)) < 0.005
 
 
+@pytest.mark.long
 def test_wheels_that_contradict_the_size_leave_the_map_in_doubt_until_it_is_taped(survey):
     def too_far(sample):
         return sample._replace(pose=(so3.scaled(sample.pose[0], 1.15), sample.pose[1]))
@@ -141,6 +143,7 @@ def test_kept_markers_that_have_moved_are_named_and_then_measured_afresh(survey,
     assert so3.distance(found[5].quat_xyzw, TRUE[5].quat_xyzw) < 0.03
 
 
+@pytest.mark.long
 def test_a_move_is_found_within_the_sigmas_that_a_map_owes_to_its_scale(survey):
     old = {
         id_: item._replace(position=so3.scaled(item.position, 1.008), sigma=0.08, angle_sigma=0.04)
@@ -150,6 +153,7 @@ def test_a_move_is_found_within_the_sigmas_that_a_map_owes_to_its_scale(survey):
     assert printed.count("warning") == 1 and "`--redo 5`" in printed
 
 
+@pytest.mark.long
 def test_of_two_kept_markers_that_disagree_both_are_named(survey):
     printed, _ = survey(kept={1: TRUE[1], 4: displaced(TRUE[4], turn=(0.0, 0.0, 0.4))})
     assert "marker 4 has moved" in printed and "unless marker 1 has" in printed
@@ -163,12 +167,14 @@ def test_a_kept_marker_needs_no_size_and_may_be_a_centre(survey):
     assert printed.count("warning") == 1 and "marker 2 has moved" in printed and len(found) == 6
 
 
+@pytest.mark.long
 def test_a_tape_that_disagrees_with_a_kept_map_puts_both_in_doubt(survey):
     old = {id_: m._replace(position=so3.scaled(m.position, 1.02)) for id_, m in TRUE.items()}
     printed, _ = survey(*tape(1, 4), kept=old)
     assert "Not good" in printed and "if it is right, their map is not" in printed
 
 
+@pytest.mark.long
 def test_a_marker_that_cannot_be_redone_stays(survey):
     old = {1: TRUE[1], 9: TRUE[2]}
     printed, found = survey("--redo", 9, kept=old)
