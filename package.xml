@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>so3_observer</name>
-  <version>0.3.0</version>
+  <version>0.4.0</version>
   <description>
     Attitude and gyro bias without a magnetometer: the observer on SO(3) of Gamagedara, Lee and
     Chang, from a gyro, gravity and camera lines of sight to markers. With a marker map and no

@@ -16,7 +16,7 @@ NODES = [
 
 setup(
     name=NAME,
-    version="0.3.0",
+    version="0.4.0",
     description="Attitude, gyro bias and position from an IMU and a camera that sees markers",
     license="Apache-2.0",
     maintainer="so3_observer maintainers",
