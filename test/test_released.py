@@ -19,10 +19,10 @@ from so3_observer.storage.marker_map import Marker, read_marker_map
 
 ROOT = Path(__file__).parents[1]
 RELEASED = ROOT / "test/data/released"
-FIRST, SECOND = RELEASED / "0.1.0", RELEASED / "0.2.0"
+FIRST, SECOND, THIRD = (RELEASED / version for version in ("0.1.0", "0.2.0", "0.3.0"))
 
 
-@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.fixture(params=[FIRST, SECOND, THIRD], ids=lambda folder: folder.name)
 def release(request):
     return request.param
 
@@ -90,16 +90,20 @@ def test_stored_files_open():
     assert markers[2].position == pytest.approx((-0.6492137, 0.1000334, -0.161214))
     assert markers[2].quat_xyzw == pytest.approx((0.6991493, -0.1060266, -0.1062384, 0.6990437))
     assert read_parameters(SECOND / "rig.yaml")["camera_position"] == (0.0149, -0.0001, -0.0099)
+    marker = read_marker_map(THIRD / "marker_map.yaml")[2]
+    assert (marker.size, marker.sigma, marker.angle_sigma) == (0.25, 0.000933, 0.002533)
+    assert read_parameters(THIRD / "rig.yaml")["camera_position"] == (0.0009, 0.0028, -0.0016)
 
 
-def test_recorded_lines_of_sight_give_what_they_gave(cli, tmp_path):
-    given = ("-p", f"marker_map:={SECOND / 'simulated_map.yaml'}", "--no-report")
-    cli("replay", SECOND / "simulated.mcap", "--out", tmp_path, *given)
+@pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda folder: folder.name)
+def test_recorded_lines_of_sight_give_what_they_gave(release, cli, tmp_path):
+    given = ("-p", f"marker_map:={release / 'simulated_map.yaml'}", "--no-report")
+    cli("replay", release / "simulated.mcap", "--out", tmp_path, *given)
     before, now = (
         np.genfromtxt(folder / "estimate.csv", delimiter=",", names=True)
-        for folder in (SECOND, tmp_path)
+        for folder in (release, tmp_path)
     )
-    assert now.dtype.names[:14] == before.dtype.names and len(now) == len(before)
+    assert now.dtype.names[: len(before.dtype)] == before.dtype.names and len(now) == len(before)
     for name, bound in (("qx qy qz qw", 0.01), ("px py pz", 0.05)):
         assert all(abs(now[axis][-1] - before[axis][-1]) < bound for axis in name.split())
 
