@@ -26,6 +26,7 @@ LAYERS = [
     "geometry",
     "parameters",
     "paper",
+    "models",
     "fusion",
     "vision",
     "messages",

@@ -4,27 +4,22 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import hadamard
 
-from ..fusion.tuning import FIRST_CORNER_NOISE
 from ..geometry import batch
 from ..geometry.batch import Array
+from ..models.camera import FIRST_CORNER_NOISE, LASTING_NOISE, Reprojection, Rig, centre_and_shape
+from ..models.lens import Optics
 from .least_squares import Slope, State, Term, difference
 from .motion_terms import identities
-from .optics import Optics
 from .path import Path
 from .single_poses import SQUARE
 from .views import Views
 
 LEAST_NOISE = 2e-5  # rad; a hundredth of a common pixel
-LASTING_NOISE = 2e-4  # rad, or 0.1 px; of a marker's sides, while its range stays within an octave
-NUDGE = 1e-6  # for the lens's derivatives
-# From the four corners to their mean, and to three independent parts of their shape.
-_CONTRASTS = hadamard(4) * np.array([[0.25], [0.5], [0.5], [0.5]])
 
 
 class Corners(Term):
-    """The filter's Sightings, for all views at once: a centre and a shape, with a noise each.
+    """The camera's model, for all views at once: a centre and a shape, with a noise each.
 
     A view without corners has its centre four times, and no shape. Blur and gamma move a square's
     edges inward by a fraction of a pixel, at any range. That inset is an unknown: a change of range
@@ -67,50 +62,40 @@ class Corners(Term):
     def evaluate(self, state: State) -> Iterator[Any]:
         views, markers, cameras = self.views, self.markers, self.views.cameras
         poses = self._path.at(state, self.nodes, views.times + state["camera.offset"][cameras, 0])
-        R_world_imu = batch.matrix(poses.quats)
-        R_world_camera = R_world_imu @ batch.matrix(state["camera.rotation"])[cameras]
-        arms = batch.rotate(poses.quats, state["camera.lever_arm"][cameras])
+        rig = Rig(
+            batch.matrix(poses.quats),
+            poses.positions,
+            poses.velocities,
+            poses.rates,
+            batch.matrix(state["camera.rotation"])[cameras],
+            state["camera.lever_arm"][cameras],
+            state["camera.lens"][cameras],
+        )
         scales = (1.0 + state["size"] + state["marker.size"])[markers, None]
         axes = batch.matrix(state["marker.attitude"])[markers]
         widened = scales * self._spokes * (1.0, -1.0, 0.0) @ axes.swapaxes(1, 2)
         spokes = scales * self._spokes @ axes.swapaxes(1, 2) + state["print.aspect"] * widened
-        centres = state["marker.position"][markers] + views.shifts - poses.positions - arms
-        offsets = centres[:, None] + spokes
-        # Each corner is seen at the time of its own row.
-        speeds = poses.velocities + np.cross(poses.rates, arms)
-        flow = -speeds[:, None] - np.cross(poses.rates[:, None], offsets)
-        offsets = offsets + state["camera.readout"][cameras, None] * views.rows[..., None] * flow
-        points, lens = offsets @ R_world_camera, state["camera.lens"][cameras]
-        misses = self.optics.misses(points, lens)
+        centres = state["marker.position"][markers] + views.shifts
+        delays = state["camera.readout"][cameras] * views.rows
+        model = Reprojection(self.optics, rig, centres, spokes, delays)
         # From the predicted corners: with those seen, their noise would bias the inset.
-        by_inset = _inward(self.optics.seen + misses) * views.has_corners[:, None, None]
-        inset = state["camera.inset"][cameras, None] * by_inset
-        yield _contrasted((misses + inset)[..., None])[..., 0]
-        by_point, by_lens = (
-            np.stack([(self.optics.misses(*pair) - misses) / NUDGE for pair in nudged], axis=3)
-            for nudged in (
-                ((points + nudge, lens) for nudge in NUDGE * np.eye(3)),
-                ((points, lens + nudge) for nudge in NUDGE * np.eye(self.optics.size)),
-            )
-        )
-        by_corner = by_point @ R_world_camera.swapaxes(1, 2)[:, None]
-        shift, turn = -_contrasted(by_corner), _contrasted(by_corner @ batch.hat(offsets))
-        yield from self._path.slopes(state, poses, turn - shift @ batch.hat(arms), shift)
-        later, grown = (
-            by_corner @ flow[..., None],
-            _contrasted(by_corner @ spokes[..., None]) / scales,
-        )
-        yield Slope("camera.rotation", cameras, turn @ R_world_imu)
-        yield Slope("camera.lever_arm", cameras, shift @ R_world_imu)
-        yield Slope("camera.offset", cameras, _contrasted(later))
-        yield Slope("camera.readout", cameras, _contrasted(later * views.rows[..., None, None]))
-        yield Slope("camera.lens", cameras, _contrasted(by_lens))
-        yield Slope("camera.inset", cameras, _contrasted(by_inset[..., None]))
-        yield Slope("marker.position", markers, -shift)
-        yield Slope("marker.attitude", markers, -_contrasted(by_corner @ batch.hat(spokes)))
-        yield Slope("marker.size", markers, grown)
-        yield Slope("size", 0 * markers, grown)
-        yield Slope("print.aspect", 0 * markers, _contrasted(by_corner @ widened[..., None]))
+        inward = _inward(self.optics.seen + model.corner_residuals)
+        by_inset = centre_and_shape(inward[..., None]) * views.has_corners[:, None, None]
+        yield model.residuals + state["camera.inset"][cameras] * by_inset[..., 0]
+        yield from self._path.slopes(state, poses, model.by_attitude, -model.by_marker_position)
+        by_offset, by_readout = model.by_time(views.rows, poses.velocities, poses.rates)
+        by_size = model.by_shift(spokes) / scales
+        yield Slope("camera.rotation", cameras, model.by_rotation)
+        yield Slope("camera.lever_arm", cameras, model.by_lever_arm)
+        yield Slope("camera.offset", cameras, by_offset)
+        yield Slope("camera.readout", cameras, by_readout)
+        yield Slope("camera.lens", cameras, model.by_lens)
+        yield Slope("camera.inset", cameras, by_inset)
+        yield Slope("marker.position", markers, model.by_marker_position)
+        yield Slope("marker.attitude", markers, model.by_marker_attitude)
+        yield Slope("marker.size", markers, by_size)
+        yield Slope("size", 0 * markers, by_size)
+        yield Slope("print.aspect", 0 * markers, model.by_shift(widened))
 
     def angles(self, state: State) -> Array:
         """Return each view's RMS angle between its corners and the fit, in radians."""
@@ -161,9 +146,3 @@ def _inward(corners: Array) -> Array:
     )
     sines = np.abs(ahead[..., :1] * behind[..., 1:] - ahead[..., 1:] * behind[..., :1])
     return (ahead + behind) / np.maximum(sines, 0.1)
-
-
-def _contrasted(by_corner: Array) -> Array:
-    """From (views, 4, 2, columns) to (views, 8, columns)."""
-    count, columns = len(by_corner), by_corner.shape[-1]
-    return (_CONTRASTS @ by_corner.reshape(count, 4, 2 * columns)).reshape(count, 8, columns)

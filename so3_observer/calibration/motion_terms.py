@@ -6,19 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..fusion.tuning import (
-    CREEP_SPEED,
-    FIRST_SLIP,
-    LONG_MEMORY,
-    MIN_POSITION_SIGMA,
-    MIN_SLIP,
-    SLIP_ARM,
-    STANDSTILL,
-    STEP,
-    UNKNOWN_SPEED,
-)
+from ..fusion.tuning import LONG_MEMORY, MIN_POSITION_SIGMA, STEP, UNKNOWN_SPEED
 from ..geometry import batch, so3
 from ..geometry.batch import Array
+from ..models.imu import noise_densities
+from ..models.wheels import FIRST_SLIP, MIN_SLIP, STANDSTILL, slip_effort, wheel_velocity
 from ..parameters.filter_settings import FilterSettings
 from .least_squares import Slope, State, Term
 from .path import STRETCH, Path, force_matrix
@@ -41,10 +33,9 @@ class ImuIncrements(Term):
         self._dt = dt = (end - start)[:, None]
         means = path.raw_sums(start, end) / dt
         departures = means - np.median(means, axis=0)
-        squares = (departures**2).reshape(-1, 2, 3).sum(axis=2)
-        white = np.square((settings.gyro_noise, settings.acceleration_noise))
-        scaled = np.square((settings.gyro_scale_noise, settings.acceleration_scale_noise))
-        self._measured, self._lost = (white + scaled * squares) * dt, path.gap_variances(start, end)
+        sizes = np.linalg.norm(departures.reshape(-1, 2, 3), axis=2).T
+        self._measured = np.column_stack(noise_densities(settings, *sizes)) * dt
+        self._lost = path.gap_variances(start, end)
 
     def scales(self) -> Array:
         turn, push = (self._measured * self.levels**2 + self._lost).T ** -0.5
@@ -149,10 +140,10 @@ class ModestSpeed(Term):
 
 
 class Wheels(Term):
-    """The filter's OdometryModel, on the mean motion from each node to the next.
+    """The wheels' model, on the mean motion from each node to the next.
 
-    The wheels' scale is the share of their reading that is too much. It acts on the speed a little
-    before and after, since a slip of the step itself would pass for a scale.
+    Their scale acts on the speed a little before and after, since a slip of the step itself would
+    pass for a scale.
     """
 
     def __init__(self, path: Path, odometry: Odometry) -> None:
@@ -163,8 +154,7 @@ class Wheels(Term):
         super().__init__(start[covered], np.arange(3), [FIRST_SLIP] * 3, MIN_SLIP)
         around = [odometry.means(start + dt, end + dt)[0] for dt in (-SLIP_TIME, SLIP_TIME)]
         self._speeds = np.mean(around, axis=0)[covered, :3]
-        squares = (self._twists**2).reshape(-1, 2, 3).sum(axis=2)
-        self._efforts = CREEP_SPEED**2 + squares @ (1.0, SLIP_ARM**2)
+        self._efforts = slip_effort(self._twists)
         self.standing = self.nodes[np.abs(self._twists).max(axis=1) < 0.5 * STANDSTILL / STEP]
 
     def scales(self) -> Array:
@@ -177,23 +167,26 @@ class Wheels(Term):
         quat_base_imu = so3.multiply(state["base.alignment"][0], so3.inverse(self._mount[1]))
         to_base = np.array(so3.matrix(quat_base_imu))
         middle = batch.matrix(batch.multiply(first, batch.exp(0.5 * turn)))
-        from_world = to_base @ middle.swapaxes(1, 2)
-        velocity = (state["node.position"][nodes + 1] - state["node.position"][nodes]) / dt
-        turning, pivot = batch.hat(turn / dt @ to_base.T), state["base.pivot"][0]
-        arm = to_base @ self._mount[0]
-        rigid = (from_world @ velocity[..., None])[..., 0] + turning @ arm
-        excess = state["stretch.wheel_scale"][stretches] * self._speeds
-        yield rigid + turning @ pivot + excess - self._twists[:, :3]
+        travel = state["node.position"][nodes + 1] - state["node.position"][nodes]
+        model = wheel_velocity(
+            to_base @ middle.swapaxes(1, 2),
+            travel / dt,
+            batch.rotate(first, turn) / dt,
+            to_base @ self._mount[0],
+            state["base.pivot"][0],
+            state["stretch.wheel_scale"][stretches],
+            self._speeds,
+            self._twists[:, :3],
+        )
+        yield model.residual
         dt, one = dt[..., None], np.zeros(len(nodes), int)
-        swung = 0.5 * from_world @ batch.hat(velocity)
-        spun = batch.hat(arm + pivot) @ from_world / dt
-        yield Slope("node.attitude", nodes, swung + spun)
-        yield Slope("node.attitude", nodes + 1, swung - spun)
-        yield Slope("node.position", nodes, -from_world / dt)
-        yield Slope("node.position", nodes + 1, from_world / dt)
-        yield Slope("stretch.wheel_scale", stretches, self._speeds[..., None])
-        yield Slope("base.alignment", one, batch.hat(pivot) @ turning - batch.hat(rigid))
-        yield Slope("base.pivot", one, turning)
+        yield Slope("node.attitude", nodes, 0.5 * model.by_attitude - model.by_rate / dt)
+        yield Slope("node.attitude", nodes + 1, 0.5 * model.by_attitude + model.by_rate / dt)
+        yield Slope("node.position", nodes, -model.by_velocity / dt)
+        yield Slope("node.position", nodes + 1, model.by_velocity / dt)
+        yield Slope("stretch.wheel_scale", stretches, model.by_scale)
+        yield Slope("base.alignment", one, model.by_alignment)
+        yield Slope("base.pivot", one, model.by_pivot)
 
 
 class Standstill(Term):

@@ -1,55 +1,31 @@
 """The lens as an unknown: a correction to a calibrated one, or the whole of it."""
 
-from typing import Protocol
-
 import numpy as np
 
-from ..geometry import batch
 from ..geometry.batch import Array
+from ..models.lens import Optics, Rays
 from ..vision.camera import Camera
 from ..vision.lenses import Equidistant, RadialTangential
 
 
-class Optics(Protocol):
-    """Its values begin with the focal length and the aspect ratio, both as shares."""
-
-    size: int
-    seen: Array  # (views, 4, 2): the corners, in the coordinates of the misses
-
-    def misses(self, points: Array, values: Array) -> Array:
-        """Return where (views, 4, 3) points of the optical frame appear less where they were seen.
-
-        They are in radians near the optical axis, and `values` has a row for each view.
-        """
-
-
-class Correction:
+class Correction(Rays):
     """Moves the rays as another focal length, aspect, principal point and radial term would.
 
     A principal point that is off mostly turns the rays. That part is left to the mounting.
     """
 
     size = 5
+    by_point, by_values = Optics.by_point, Optics.by_values
 
-    def __init__(self, rays: Array) -> None:
-        centres = batch.unit(rays.mean(axis=1))
-        across = batch.unit(np.cross((0.0, 1.0, 1e-9), centres))
-        self._planes = np.stack([across, np.cross(centres, across)], axis=2)
-        self.seen = rays @ self._planes
-
-    def misses(self, points: Array, values: Array) -> Array:
-        return self._bent(points, values[:, None]) @ self._planes - self.seen
-
-    @staticmethod
-    def _bent(points: Array, values: Array) -> Array:
+    def _bend(self, points: Array, values: Array) -> Array:
         x, y, z = np.moveaxis(points, -1, 0)
-        focal, aspect, right, down, radial = np.moveaxis(values, -1, 0)
+        focal, aspect, right, down, radial = values.T[..., None]
         gain = 1.0 + focal + radial * (1.0 - z * z / (points * points).sum(axis=-1))
         x, y, z = x * (gain + aspect), y * (gain - aspect), z + right * x + down * y
-        return batch.unit(np.stack([x, y, z], axis=-1))
+        return np.stack([x, y, z], axis=-1)
 
 
-class Intrinsics:
+class Intrinsics(Optics):
     """The focal lengths and the principal point against a first guess, and four coefficients."""
 
     size = 8
@@ -59,7 +35,7 @@ class Intrinsics:
         self.first = np.array([[0.0, 0.0, 0.0, 0.0, *guess.distortion[:4]]])
         self.seen = self._image(rays, self.first)
 
-    def misses(self, points: Array, values: Array) -> Array:
+    def residuals(self, points: Array, values: Array) -> Array:
         return self._image(points, values) - self.seen
 
     def camera(self, values: Array) -> Camera:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fusion.tuning import GAP, MIN_FORCE_WALK, MIN_RATE_WALK
 from ..geometry import batch, so3
 from ..geometry.batch import Array
+from ..models.imu import GAP, MIN_FORCE_WALK, MIN_RATE_WALK, gap_variance
 from .least_squares import Slope, State
 
 STRETCH = 5.0  # s in which the biases and the wheels' scale are constant
 RATE_SPAN = 0.05  # s over which a rate is averaged; its noise would pass for motion
+GAP_TAILS = 3.0  # covariance inflation in a gap, since real motion has heavy tails
 PIECES = 3  # of a span, for its Jacobians
 NEGLIGIBLE = 0.004  # s over which the IMU's errors do not show
 _IMU_ERRORS = ("stretch.gyro_bias", "imu.gyro_matrix", "stretch.force_bias", "imu.force_errors")
@@ -55,7 +56,7 @@ class Path:
             self._sample_stretches = self.stretch_at(imu[:-1, 0])
             self._stamps = imu[:, 0].copy()
             self._sums = np.asfortranarray(_running(self._means * self._steps))
-            self._lost = _running(self._gap_densities() * self._steps)
+            self._lost = _running(self._gap_variances())
 
     def stretch_at(self, times: Array) -> Array:
         return ((np.clip(times, *self.times[[0, -1]]) - self.times[0]) // STRETCH).astype(int)
@@ -185,14 +186,15 @@ class Path:
         once = _running(forces * steps)
         return rates, forces, quats, once, _running((once[:-1] + 0.5 * forces * steps) * steps)
 
-    def _gap_densities(self) -> Array:
+    def _gap_variances(self) -> Array:
         """In a gap the rate and the force are random walks, as lively as they are elsewhere."""
         assert self.imu is not None
         grid = np.arange(self.imu[0, 0], self.imu[-1, 0] + 3.0 * RATE_SPAN, RATE_SPAN)
         means = self.raw_sums(grid[:-1], grid[1:]) / RATE_SPAN
         walks = (np.diff(means, axis=0) ** 2).reshape(-1, 2, 3).mean(axis=(0, 2)) / RATE_SPAN
         is_gap = self._steps > max(GAP, 1.5 * np.median(self._steps))
-        return is_gap * np.maximum(walks, (MIN_RATE_WALK, MIN_FORCE_WALK)) * self._steps**2 / 4.0
+        walks = GAP_TAILS * np.maximum(walks, (MIN_RATE_WALK, MIN_FORCE_WALK))
+        return is_gap * gap_variance(walks, self._steps)
 
 
 def force_matrix(errors: Array) -> Array:

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..fusion.tuning import MOUNTING_TOLERANCE
 from ..geometry import so3
 from ..geometry.batch import Array
+from ..models.wheels import overreading
 from ..parameters.stage_settings import CAMERAS
 from ..summary import Summary
 from . import refutations
@@ -184,7 +185,7 @@ class RigCalibration:
             summary.facts["accelerometer"] = f"its x, y and z read {reads} times the true force"
         if fit.wheels:
             sigma = sigmas(fit.errors["stretch.wheel_scale"].mean(axis=1))[0]
-            scale = 1.0 / (1.0 - state["stretch.wheel_scale"].mean()) - 1.0
+            scale = overreading(state["stretch.wheel_scale"].mean())
             summary.facts["wheels"] = f"they read {scale:+.1%} (sigma {sigma:.1%})"
         summary.facts["median residual"] = f"{degrees(refutations.residual(fit)):.3f} deg"
         tilt = so3.angle_between(fit.up(), (0.0, 0.0, 1.0))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fusion.tuning import MIN_ROW_SPAN
 from ..geometry import batch
 from ..geometry.batch import Array
+from ..models.camera import MIN_ROW_SPAN, row_coordinates
 from .recording import CameraRecording
 
 ENOUGH_VIEWS = 8000  # beyond these, pictures between the nodes are left out, and crowds thinned
@@ -64,7 +64,7 @@ def gather(cameras: list[CameraRecording]) -> Views:
         rays = batch.unit(np.where(has_corners[:, None, None], five[:, 1:], five[:, :1]))
         rows = np.concatenate([shot.rows for shot in shots]).astype(float)
         if np.isnan(rows).any():  # Then the picture ends where the furthest corner was.
-            rows = rays[..., 1] / np.maximum(rays[..., 2], 0.5)
+            rows = row_coordinates(rays)
             rows /= max(MIN_ROW_SPAN, 2.0 * np.abs(rows).max())
         pictures = np.arange(first, first := first + len(shots)).repeat(counts)
         times = np.repeat([shot.time for shot in shots], counts)

@@ -1,0 +1,68 @@
+"""The wheels: the base's mean velocity in its own axes, and how much of it is slip."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry import batch
+from ..geometry.batch import Array
+
+SCALE_SIGMA = 0.05  # share; tyre pressure, load and a nominal radius
+SCALE_WALK = 1e-3  # 1/sqrt(s); the floor and the load change
+ALIGNMENT_SIGMA = 0.03  # rad between the wheels' axes and the base frame that TF gives the IMU
+PIVOT_SIGMA = 0.3  # m from the base frame to where it turns about, such as a car's rear axle
+FIRST_SLIP = 0.05  # of the speed, until it is measured: a skid-steer base
+MIN_SLIP = 0.01  # of the speed: a differential drive on a hard floor
+SLIP_ARM = 0.5  # m; turning at 1 rad/s slips like driving at this speed
+CREEP_SPEED = 0.1  # m/s; below it, encoder steps and play outweigh the slip
+STANDSTILL = 0.002  # m and rad within which wheels that stand still hold the pose
+
+
+class WheelModel(NamedTuple):
+    residual: Array  # m/s, base frame
+    by_attitude: Array
+    by_velocity: Array
+    by_rate: Array  # world frame
+    by_scale: Array
+    by_alignment: Array  # of R_base_imu
+    by_pivot: Array
+
+
+def wheel_velocity(
+    R_base_world: Array,
+    velocity: Array,
+    rate: Array,
+    lever_arm: Array,
+    pivot: Array,
+    scale: Array,
+    speeds: Array,
+    measured: Array,
+) -> WheelModel:
+    """measured = R_base_world velocity + (R_base_world rate) x (lever_arm + pivot) + scale speeds
+
+    `velocity` and `rate` are the IMU's, world frame. `lever_arm` leads from the IMU to the base,
+    and `pivot` on to where the wheels turn about, base frame. `scale` is the share of their reading
+    that is too much. It multiplies `speeds`, a reading of the wheels, and not the estimated
+    velocity, whose noise would pass for a smaller scale. Any leading axes are steps.
+    """
+    turning = batch.hat((R_base_world @ rate[..., None])[..., 0])
+    rigid = (R_base_world @ velocity[..., None])[..., 0] + turning @ lever_arm
+    return WheelModel(
+        rigid + turning @ pivot + scale * speeds - measured,
+        R_base_world @ batch.hat(velocity),
+        R_base_world,
+        -batch.hat(lever_arm + pivot) @ R_base_world,
+        speeds[..., None],
+        batch.hat(pivot) @ turning - batch.hat(rigid),
+        turning,
+    )
+
+
+def slip_effort(twists: Array) -> Array:
+    """Return the squared speed to which the slip's variance is proportional, in (m/s)^2."""
+    return CREEP_SPEED**2 + np.square(twists).dot(np.repeat((1.0, SLIP_ARM**2), 3))
+
+
+def overreading(scale: float) -> float:
+    """Return the share of the true distance by which wheels with that `scale` read too much."""
+    return scale / (1.0 - scale)
