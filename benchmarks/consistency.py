@@ -1,4 +1,4 @@
-"""Whether the covariance is true on cheap rigs, and the calibration stays put. All is simulated."""
+"""Whether the covariance is true on cheap rigs. All is simulated."""
 
 import argparse
 import tempfile

@@ -178,6 +178,12 @@
     # The inertial filter refines each camera's mounting, time offset, readout time and focal
     # length, and the gyro's scale.
     self_calibrate: true
+    # How well the camera's given mounting is known, about each axis. The default suits a URDF. A
+    # smaller one also takes its focal length as known better. (1e-05 to 0.2 rad)
+    camera_rotation_sigma: 0.0175
+    # The floor is flat but for ramps, and the height's sigma never withholds the position. The
+    # correction to odom_frame has only x, y and yaw.
+    two_d_mode: false
     # Rotation from the optical frame to the IMU's; empty takes it from TF.
     # camera_rotation_xyzw: []
     # The camera's position in the IMU's frame; empty takes it from TF. (-100 to 100 m)
@@ -189,8 +195,6 @@
     camera_focal_scale: 1.0
     # The wheels' [odometry](wheels.md): Odometry, TwistStamped or TwistWithCovarianceStamped.
     odometry_topic: ""
-    # The correction to odom_frame has only x, y and yaw.
-    two_d_mode: false
     # How far ahead that correction is dated, as in AMCL. (0 to 10 s)
     transform_tolerance: 0.1
     # 3 x 3 by rows: the true rate is this times the gyro's. calibrate finds it. (-100 to 100)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .errors import InputError
+    from .fusion.aiding.markers.views import MarkerView
     from .fusion.attitude_filter import AttitudeFilter, Sighting
     from .fusion.inertial_filter import InertialFilter
-    from .fusion.sources.views import MarkerView
     from .paper.law import Observer
     from .paper.theorem import Geometry, Theorem, direction_matrix, error_function, error_vector
     from .parameters.filter_settings import FilterSettings

@@ -7,14 +7,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..fusion.tuning import GYRO_SCALE_SIGMA, MIN_EXCITATION
 from ..geometry.batch import Array
+from ..models.imu import GYRO_SCALE_SIGMA
 from .least_squares import HELD, Prior, State, sigmas
 from .marker_terms import Corners
 from .optics import Correction
 from .path import Path
 from .unknowns import INSET_SIGMA, SIZE_SIGMA
 
+MIN_EXCITATION = 0.05  # rad/s of changing rate about an axis, that it takes to show its scale
 SIGNIFICANT = 4.0  # sigmas
 LIKELY = 2.0  # sigmas, for what is set free with no blame on any part of the rig
 RULER = 2.0  # on the sigma of a common size: a shaken IMU is biased by a few of its sigmas

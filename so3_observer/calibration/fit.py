@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..fusion.as_given import trust_in_given
-from ..fusion.tuning import MARKER_ANGLE_SIGMA, MOUNTING_TOLERANCE, SHORT_MEMORY, WHEEL_SCALE_WALK
+from ..fusion.aiding.markers.landmarks import MARKER_ANGLE_SIGMA
+from ..fusion.tuning import SHORT_MEMORY
 from ..geometry import batch, so3
 from ..geometry.batch import Array
+from ..models import wheels
 from . import chaining, doubts, layout, unknowns
-from .least_squares import FREE, HELD, Prior, Problem, State, Term, difference
+from .least_squares import FREE, HELD, Prior, Problem, State, Term
 from .marker_terms import Corners, MappedMarkers
 from .motion_terms import (
     ExternalPositions,
@@ -69,9 +70,7 @@ class Fit:
         self.state = self._solve(state, self.priors)
         if task.size_of and self._unflip():
             self.state = self._solve(self.state, self.priors)
-        if task.rig_is_given:
-            self._keep_to_given()
-        else:
+        if not task.rig_is_given:
             self._doubt()
 
     @cached_property
@@ -124,7 +123,7 @@ class Fit:
             GyroAxes(self._start.guesses[0].gyro_matrix),
             RandomWalk(path, "stretch.gyro_bias", 3, settings.bias_noise),
             RandomWalk(path, "stretch.force_bias", 3, settings.acceleration_bias_noise),
-            RandomWalk(path, "stretch.wheel_scale", 1, WHEEL_SCALE_WALK),
+            RandomWalk(path, "stretch.wheel_scale", 1, wheels.SCALE_WALK),
         ]
         if self.wheels:
             terms.append(self.wheels)
@@ -202,18 +201,6 @@ class Fit:
                 quats[row], positions[row] = quats_of(pose[:3, :3]), pose[:3, 3]
             self.state = self.state | {f"{owner}.attitude": quats, f"{owner}.position": positions}
         return any(moved.values())
-
-    def _keep_to_given(self) -> None:
-        """As the filter does: a mounting that the data hardly refutes defines the IMU's frame."""
-        mean, sigma = self.priors["camera.rotation"]
-        if not sigma.all():
-            return
-        draws = Problem(self.priors, self.terms).errors(self.state)["camera.rotation"]
-        for row, change in enumerate(difference(self.state["camera.rotation"], mean, sigma)):
-            covariance, first = draws[:, row].T @ draws[:, row] / len(draws), sigma[row, 0]
-            weight, variance = trust_in_given(change, covariance, first, MOUNTING_TOLERANCE)
-            sigma[row] = min((variance / weight) ** 0.5, first) if weight > 0.5 else first
-        self.state = self._solve(self.state, self.priors)
 
     def _doubt(self) -> None:
         """Fit again with the sizes, the lens and the gyro free, and keep free what is refuted."""

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..fusion.tuning import LONG_MEMORY, MIN_POSITION_SIGMA, STEP, UNKNOWN_SPEED
+from ..fusion.aiding.position import MIN_POSITION_SIGMA
+from ..fusion.tuning import LONG_MEMORY, STEP, UNKNOWN_SPEED
 from ..geometry import batch, so3
 from ..geometry.batch import Array
 from ..models.imu import noise_densities
@@ -164,8 +165,7 @@ class Wheels(Term):
         nodes, dt, stretches = self.nodes, self._dt, self._path.stretches[self.nodes]
         first, second = state["node.attitude"][nodes], state["node.attitude"][nodes + 1]
         turn = batch.log(batch.multiply(batch.inverse(first), second))
-        quat_base_imu = so3.multiply(state["base.alignment"][0], so3.inverse(self._mount[1]))
-        to_base = np.array(so3.matrix(quat_base_imu))
+        to_base = np.array(so3.matrix(self._mount[1])).T
         middle = batch.matrix(batch.multiply(first, batch.exp(0.5 * turn)))
         travel = state["node.position"][nodes + 1] - state["node.position"][nodes]
         model = wheel_velocity(
@@ -185,7 +185,6 @@ class Wheels(Term):
         yield Slope("node.position", nodes, -model.by_velocity / dt)
         yield Slope("node.position", nodes + 1, model.by_velocity / dt)
         yield Slope("stretch.wheel_scale", stretches, model.by_scale)
-        yield Slope("base.alignment", one, model.by_alignment)
         yield Slope("base.pivot", one, model.by_pivot)
 
 

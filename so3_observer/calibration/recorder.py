@@ -16,7 +16,7 @@ import numpy as np
 from ..bags.playback import Playback
 from ..diagnosis.phantoms import WINDOW, is_lone
 from ..errors import InputError, TransformError
-from ..fusion.sources.odometry import Travel
+from ..fusion.aiding.wheels import Travel
 from ..fusion.tuning import LARGE_ANGLE, STEP
 from ..geometry import batch, so3
 from ..geometry.batch import Array

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..errors import InputError
-from ..fusion.tuning import MOUNTING_TOLERANCE
 from ..geometry import so3
 from ..geometry.batch import Array
 from ..models.wheels import overreading
@@ -25,6 +24,7 @@ from .views import gather
 MAX_DURATION = 300.0  # s
 MIN_TURNING = 0.03  # rad/s of change in the rate
 MAX_MOUNTING_SIGMA = radians(1.0)
+ASKEW_AXES = radians(0.5)  # by which an uncalibrated IMU's axes are turned in its own frame
 MAX_OFFSET_SIGMA = 0.005  # s
 MAX_LEVER_SIGMA = 0.02  # m
 MAX_IRON_SIGMA, MAX_IRON_RESIDUAL = 0.03, 0.1  # as shares of the field
@@ -38,7 +38,7 @@ def fit_to_known(recording: Recording, task: Task, tick: Callable[[], object]) -
         raise InputError("no marker that was seen has a position; set marker_map, or run `survey`")
     views = gather(recording.cameras)
     views = views.where(np.isin(views.ids, list(task.known)))
-    has_axes = not recording.problem("marker_axes")
+    has_axes = not recording.pipeline.observer.images.corners_refuted
     posed = [id_ for id_, marker in task.known.items() if has_axes and marker.corners()]
     return Fit(recording, task, views.as_centres(~np.isin(views.ids, posed)), tick)
 
@@ -118,8 +118,7 @@ class RigCalibration:
         spreads, axes = _principal(draws[:, number])
         change = so3.log(so3.multiply(quat, so3.inverse(given[1]))) if given else so3.ZERO
         # An IMU with scale errors was never calibrated, so its axes are askew in its frame too.
-        # The filter allows as much for that.
-        askew = MOUNTING_TOLERANCE * (fit.findings.gyro or _force_scales_differ(fit))
+        askew = ASKEW_AXES * (fit.findings.gyro or _force_scales_differ(fit))
         shown = _shown(change, spreads, axes, MAX_MOUNTING_SIGMA, askew)
         if spreads[-1] > MAX_MOUNTING_SIGMA:
             what = "the mounting about the IMU's axis ({:.1f}, {:.1f}, {:.1f})".format(*axes[:, -1])
@@ -130,11 +129,14 @@ class RigCalibration:
             own.facts[name] = f"turned by {degrees(so3.norm(shown)):.2f} deg about the other axes"
             return {name: _rounded(so3.multiply(so3.exp(shown), given[1]))}
         own.facts[name] = f"{list(_rounded(quat))} +- {degrees(spreads[-1]):.2f} deg"
+        variance = spreads[-1] ** 2
         if given:
             kept = "" if shown.any() else ": too little to be sure of, so that is kept"
             own.facts["from the present mounting"] = f"{degrees(so3.norm(change)):.2f} deg{kept}"
-            return {name: _rounded(given[1] if kept else quat)}
-        return {name: _rounded(quat)}
+            if kept:  # It may be off by that change, which is spread over three axes.
+                quat, variance = given[1], variance + so3.dot(change, change) / 3.0
+        sigma = max(round(float(variance) ** 0.5, 5), 1e-5)
+        return {name: _rounded(quat), "camera_rotation_sigma": sigma}
 
     def _lever_arm(self, fit: Fit, number: int, own: Summary) -> dict[str, Any]:
         name, camera = "camera_position", self._recording.cameras[number]

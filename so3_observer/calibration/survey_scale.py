@@ -5,8 +5,8 @@ from math import dist
 
 import numpy as np
 
-from ..fusion.tuning import WHEEL_SCALE_SIGMA
 from ..geometry import so3
+from ..models import wheels
 from ..summary import Summary
 from . import tapes
 from .doubts import ANY_SIZE, LIKELY, SIGNIFICANT, SIZE_TOLERANCE
@@ -56,7 +56,7 @@ class Scale:
             summary.facts["scale"] = f"from {self.ruler}, by which {size}"
         if not fit.wheels:
             return
-        reads = 1.0 / (1.0 - float(fit.state["stretch.wheel_scale"].mean())) / self.factor
+        reads = (1.0 + wheels.overreading(fit.state["stretch.wheel_scale"].mean())) / self.factor
         summary.facts["wheels"] = f"they read {reads - 1.0:+.1%} by {self.ruler}"
         if fit.findings.size:
             summary.facts["wheels"] += f", and {reads * by_size - 1.0:+.1%} by the given size"
@@ -68,7 +68,9 @@ class Scale:
         summary.warnings.append(
             f"the wheels and {self.ruler} disagree by {reads - 1.0:+.1%}: {cause}"
         )
-        if self.sigma and abs(reads - 1.0) > LIKELY * WHEEL_SCALE_SIGMA:  # Tyres seldom are so off.
+        if (
+            self.sigma and abs(reads - 1.0) > LIKELY * wheels.SCALE_SIGMA
+        ):  # Tyres seldom are so off.
             self.conflict = "the wheels contradict their size", "check --size, or tape a --distance"
 
     def _size_sigma(self) -> float:

@@ -5,9 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..fusion import tuning
+from ..fusion.aiding.markers import calibration as usual
+from ..fusion.aiding.markers.landmarks import MARKER_ANGLE_SIGMA
+from ..fusion.aiding.markers.views import MARKER_SIGMA
 from ..geometry import so3
 from ..geometry.batch import Array
+from ..models import wheels
+from ..models.imu import GYRO_SCALE_SIGMA
 from ..storage.marker_map import Marker
 from ..vision.camera import Camera
 from .least_squares import FREE, HELD, Prior, State
@@ -19,6 +23,7 @@ from .wheels_as_imu import TURN_SCALE_SIGMA
 
 UNKNOWN_ROTATION, UNKNOWN_OFFSET = 0.3, 0.1  # rad and s, from the first guess
 DOUBT = 3.0  # times the filter's sigmas, for given values that are being calibrated
+LEVER_ARM_SIGMA = 0.01  # m, from a drawing or a ruler
 SIZE_SIGMA = 0.003  # share, of markers whose ruler was checked
 INSET_SIGMA = 0.002  # rad: a common pixel
 FORCE_SIGMAS = (0.005, 0.01)  # of the accelerometer's scales, and of its axes in rad
@@ -43,7 +48,7 @@ class Task:
 
 def stated_sigmas(marker: Marker) -> tuple[float, float]:
     """Return those of its position and its orientation, or else those of a taped marker."""
-    return marker.sigma or tuning.MARKER_SIGMA, marker.angle_sigma or tuning.MARKER_ANGLE_SIGMA
+    return marker.sigma or MARKER_SIGMA, marker.angle_sigma or MARKER_ANGLE_SIGMA
 
 
 def first_state(recording: Recording, path: Path, guesses: list[Turning], rigid: bool) -> State:
@@ -66,7 +71,6 @@ def first_state(recording: Recording, path: Path, guesses: list[Turning], rigid:
         "camera.readout": np.array([[camera.readout_time] for camera in cameras]),
         "camera.lens": np.zeros((len(cameras), Correction.size)),
         "camera.inset": np.zeros((len(cameras), 1)),
-        "base.alignment": np.array([so3.IDENTITY]),
         "base.pivot": np.zeros((1, 3)),
         "mocap.offset": np.array([[recording.mocap_offset]]),
         "mocap.lever_arm": np.zeros((1, 3)),
@@ -82,28 +86,33 @@ def priors(
     settings, cameras = recording.settings, recording.cameras
     doubt = float(settings.self_calibrate) if task.rig_is_given else DOUBT
 
-    def by_camera(is_given: list[bool], given: float, unknown: float) -> Array:
+    def by_camera(is_given: list[bool], given: Array, unknown: float) -> Array:
         return np.where(is_given, doubt * given, unknown)[:, None]
 
     timed = [guess.offset == camera.offset for guess, camera in zip(guesses, cameras)]
-    rotations = by_camera([g.is_given for g in guesses], tuning.MOUNTING_SIGMA, UNKNOWN_ROTATION)
+    # A calibration starts afresh, however good an earlier one claims to be.
+    stated = np.array([settings.of_camera(item.frame, "camera_rotation_sigma") for item in cameras])
+    stated = stated if task.rig_is_given else np.maximum(stated, usual.MOUNTING_SIGMA)
+    rotations = by_camera([g.is_given for g in guesses], stated, UNKNOWN_ROTATION)
     arms = by_camera(
         [camera.is_placed for camera in cameras],
-        tuning.LEVER_ARM_SIGMA,
-        tuning.UNKNOWN_LEVER_ARM_SIGMA * bool(doubt),
+        LEVER_ARM_SIGMA,
+        usual.UNKNOWN_LEVER_ARM_SIGMA * bool(doubt),
     )
-    lens = (doubt * tuning.FOCAL_SIGMA, *LEFT_OF_LENS[1:]) if task.rig_is_given else LEFT_OF_LENS
+    lens = np.tile(LEFT_OF_LENS, (len(cameras), 1))
+    if task.rig_is_given:
+        lens[:, 0] = [doubt * usual.focal_sigma(sigma) for sigma in stated]
     sigmas = {
         "node.attitude": FREE,
         "node.position": LOOSE_PLACE * len(state["node.position"]) ** 0.5,
         "marker.attitude": 1.0,
         "marker.position": LOOSE_PLACE,
         "marker.size": HELD,
-        "size": tuning.PRINT_SCALE_SIGMA if task.size_of is None else SIZE_SIGMA,
+        "size": usual.PRINT_SCALE_SIGMA if task.size_of is None else SIZE_SIGMA,
         "print.aspect": HELD,
         "camera.lens": (*UNKNOWN_LENS, *COEFFICIENT_SIGMAS[task.lens.model]) if task.lens else lens,
         "camera.inset": INSET_SIGMA if task.rig_is_given else HELD,
-        "mocap.lever_arm": tuning.LEVER_ARM_SIGMA if task.rig_is_given else tuning.PIVOT_SIGMA,
+        "mocap.lever_arm": LEVER_ARM_SIGMA if task.rig_is_given else wheels.PIVOT_SIGMA,
     }
     if has_imu:
         first = np.arange(len(state["stretch.gyro_bias"]))[:, None] == 0
@@ -111,17 +120,16 @@ def priors(
             "node.velocity": FREE,
             "stretch.gyro_bias": np.where(first, GYRO_BIAS_SIGMA, FREE),
             "stretch.force_bias": np.where(first, settings.acceleration_bias_sigma, FREE),
-            "stretch.wheel_scale": np.where(first, tuning.WHEEL_SCALE_SIGMA, FREE),
-            "imu.gyro_matrix": tuning.GYRO_SCALE_SIGMA,
+            "stretch.wheel_scale": np.where(first, wheels.SCALE_SIGMA, FREE),
+            "imu.gyro_matrix": GYRO_SCALE_SIGMA,
             "imu.force_errors": np.repeat(FORCE_SIGMAS, 3),
             "tilt": settings.map_tilt_sigma if task.rig_is_given else ANY_TILT,
             "camera.rotation": rotations,
             "camera.lever_arm": arms,
-            "camera.offset": by_camera(timed, tuning.TIME_OFFSET_SIGMA, UNKNOWN_OFFSET),
-            "camera.readout": doubt * tuning.READOUT_SIGMA,
-            "base.alignment": tuning.BASE_SIGMA,
-            "base.pivot": tuning.PIVOT_SIGMA,
-            "mocap.offset": doubt * tuning.TIME_OFFSET_SIGMA,
+            "camera.offset": by_camera(timed, usual.TIME_OFFSET_SIGMA, UNKNOWN_OFFSET),
+            "camera.readout": doubt * usual.READOUT_SIGMA,
+            "base.pivot": wheels.PIVOT_SIGMA,
+            "mocap.offset": doubt * usual.TIME_OFFSET_SIGMA,
         }
         if recording.has_wheels_as_imu:
             sigmas["imu.gyro_matrix"] = TURN_SCALE_SIGMA * (np.arange(9) == 8)
@@ -129,7 +137,7 @@ def priors(
     else:  # The first camera is the body.
         others = np.arange(len(cameras))[:, None] > 0
         sigmas |= {"camera.rotation": others * rotations, "camera.lever_arm": others * arms}
-    rotating = ("attitude", "rotation", "alignment")
+    rotating = ("attitude", "rotation")
     return {
         name: Prior(
             state[name],

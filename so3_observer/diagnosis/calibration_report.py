@@ -6,16 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fusion.blocks import Block
-from ..fusion.sources.rig_calibration import CameraCalibration
-from ..fusion.state import State
+from ..fusion.aiding.markers.calibration import (
+    FOCAL_SIGMA,
+    MOUNTING_SIGMA,
+    READOUT_SIGMA,
+    TIME_OFFSET_SIGMA,
+    CameraCalibration,
+)
+from ..fusion.filter.blocks import Block
+from ..fusion.motion.state import State
 from ..fusion.tuning import GATE_SIGMAS
 from ..geometry import so3
 from ..geometry.batch import Array
 from ..health import Health
 from ..parameters.stage_settings import ObserverSettings
 
-ABSURD = 10.0  # of the prior's sigmas
+ABSURD = 10.0  # of a cheap camera's sigmas
 DETERMINED = 0.5  # of the prior's sigma, below which the motion has determined a value
 
 
@@ -80,6 +86,12 @@ def learnt(
         ),
         (calibration.focal, "focal length", "camera_focal_scale", focal, 100.0, "%", 2.0),
     )
+    usual = {
+        calibration.rotation: max(MOUNTING_SIGMA, calibration.rotation.variances[0] ** 0.5),
+        calibration.time_offset: TIME_OFFSET_SIGMA,
+        calibration.readout: READOUT_SIGMA,
+        calibration.focal: FOCAL_SIGMA,
+    }
     found = []
     for block, name, parameter, value, scale, unit, matters in rows:
         if block in change:
@@ -89,11 +101,10 @@ def learnt(
             text = f"{size:{'.2f' if block.size > 1 else '+.1f'}} {unit} "
             text += f"(sigma {scale * sigmas.max():.2f})"
             significant = bool(change[block].any())
-            determined = significant or sigmas.min() < DETERMINED * calibration.first_sigma(block)
+            first_sigma = block.variances[0] ** 0.5
+            determined = significant or sigmas.min() < DETERMINED * first_sigma
             is_far = significant and abs(size) - 3.0 * scale * sigmas.min() > matters
-            is_absurd = block is not calibration.lever_arm and abs(
-                size / scale
-            ) > ABSURD * calibration.first_sigma(block)
+            is_absurd = abs(size / scale) > ABSURD * usual.get(block, np.inf)
             found.append(
                 Learnt(given.camera, name, parameter, value, text, determined, is_far, is_absurd)
             )

@@ -38,6 +38,7 @@ class Diagnosis:
         self._review_time = self.time = -inf  # the second is the newest sample's
         self._last_cause = ""
         self._count = 0
+        self.corners_refuted = False  # whether the map has its markers' axes in another convention
 
     def add(self, sample: Sample, troubled: bool, quat_imu_camera: Floats) -> None:
         """Keep a sample. At first, and while the filter is `troubled`, look for a fault."""
@@ -57,7 +58,8 @@ class Diagnosis:
         # A glitch passes, and a fault is found twice in a row.
         if finding and finding.cause == self._last_cause:
             self._health.warn(*finding)
-            if finding.cause == "marker_axes":  # Its corners are left out from now on.
+            if finding.cause == "marker_axes":
+                self.corners_refuted = True
                 samples.clear()
         self._last_cause = finding.cause if finding else ""
 

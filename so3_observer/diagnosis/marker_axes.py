@@ -6,7 +6,7 @@ from math import radians
 
 import numpy as np
 
-from ..fusion.sources.views import MarkerView
+from ..fusion.aiding.markers.views import MarkerView
 from ..geometry import batch
 from ..geometry.batch import Array
 from .samples import Sample

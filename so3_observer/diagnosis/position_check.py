@@ -6,17 +6,17 @@ from math import inf, radians
 
 import numpy as np
 
-from ..fusion.sources.views import MarkerView
-from ..fusion.start import stacked
-from ..fusion.tuning import DECISIVE, GATE_SIGMAS, HEADINGS, LARGE_ANGLE, MAX_VIEWS
+from ..fusion.aiding.markers.views import MAX_VIEWS, MarkerView, as_arrays
+from ..fusion.tuning import DECISIVE, GATE_SIGMAS, LARGE_ANGLE
 from ..geometry.batch import Array
-from ..geometry.resection import Prior, fit_headings
 from ..geometry.so3 import Floats
 from ..health import Health
+from ..models.resection import Prior, fit_headings
 
 STEP = 1.0  # s between the images that are examined
 RUN = 3  # of those in a row, to set the positions aside or to take them back; glitches are shorter
 SIGMAS = (radians(0.3), radians(0.1))  # of a centre and of a corner, on a map that fits well
+HEADINGS = 18  # that are tried all round; each is refined
 PLACE_SIGMA = 0.03  # m: lever arms, clocks and the map's own origin
 RANGE_SHARE = 0.08  # of the distance; a wrong focal length or size moves the camera along its view
 
@@ -43,17 +43,17 @@ class PositionCheck:
     ) -> None:
         """Take an image with points in the world, and the camera's external position then."""
         views = views[:MAX_VIEWS]
-        points, rays = stacked(views)
-        if len(points) < 4:  # Any three centres fit.
+        count = sum(1 + len(view.corner_rays) for view in views)
+        if count < 4:  # Any three centres fit.
             return
         self._time, prior = time, Prior(quat_xyzw, LARGE_ANGLE**2, inf)
-        headings = np.arange(0, HEADINGS, 2) * 2.0 * np.pi / HEADINGS
-        fits = fit_headings(points, rays, len(views), SIGMAS, prior, headings)
-        if not fits.costs.min() < GATE_SIGMAS * len(points):
+        (points, rays), headings = as_arrays(views), np.arange(HEADINGS) * 2.0 * np.pi / HEADINGS
+        fits = fit_headings(points, rays, SIGMAS, prior, headings, np.pi / HEADINGS)
+        if not fits.costs.min() < GATE_SIGMAS * count:
             return
         plausible = fits.costs < fits.costs.min() + DECISIVE
         offsets = camera - fits.positions[plausible]
-        sight = points.mean(axis=0) - fits.positions[fits.costs.argmin()]
+        sight = points[:, 0].mean(axis=0) - fits.positions[fits.costs.argmin()]
         covariances = np.linalg.pinv(fits.information[plausible], 1e-15)[:, 3:, 3:]
         covariances += (PLACE_SIGMA**2 + variance) * np.eye(3) + RANGE_SHARE**2 * np.outer(
             sight, sight

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fusion.sources.views import MarkerView
+from ..fusion.aiding.markers.views import MarkerView
 from ..fusion.tuning import DECISIVE
 from ..geometry import so3
 from ..geometry.alignment import wahba
 from ..geometry.batch import Array
-from ..geometry.resection import Rows, free_poses, linearise
 from ..geometry.so3 import Floats
+from ..models.directions import DirectionModel, compare_directions
+from ..models.resection import free_poses
 
 MAX_POINTS = 32
 MIN_NOISE = radians(0.03)  # of a point: a third of a common pixel
@@ -23,7 +24,7 @@ MIN_NOISE = radians(0.03)  # of a point: a third of a common pixel
 class CameraPose(NamedTuple):
     quat_xyzw: Floats  # of the IMU, by the mounting as it is given
     rays: Array  # in the IMU's frame
-    rows: Rows  # with Jacobians of the attitude, and of the position unless that is given
+    rows: DirectionModel  # its Jacobians leave out a position that is given
     variance: float  # rad^2 of a point, as the fit shows it
     mirror: tuple[float, Floats] = (np.inf, so3.ZERO)  # its further misfit in rad^2, and its turn
 
@@ -64,7 +65,7 @@ class Sample:
         points, rays = np.swapaxes(pairs[:MAX_POINTS], 0, 1)
         if self.located:
             quat = wahba([(so3.unit(point), ray, 1.0) for point, ray in pairs])
-            rows = linearise(points, rays @ np.array(so3.matrix(quat)).T)
+            rows = compare_directions(points, rays @ np.array(so3.matrix(quat)).T)
             variance = rows.chords @ rows.chords / (2 * len(rays) - 3)
             return CameraPose(
                 quat, rays, rows._replace(jacobians=rows.jacobians[..., :3]), variance

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import TransformError
-from ..fusion.tuning import MARKER_ANGLE_SIGMA, MARKER_SIGMA, MARKER_SIGMA_SHARE
+from ..fusion.aiding.markers.landmarks import MARKER_ANGLE_SIGMA
+from ..fusion.aiding.markers.views import MARKER_SIGMA
 from ..geometry import so3
 from ..geometry.so3 import Floats
 from ..parameters.stage_settings import ReferenceSettings
 from ..storage.marker_map import Marker, read_marker_map
 from .world import MAX_GAP, World
 
+MARKER_SIGMA_SHARE = 0.005  # of the map's extent, if that is under MARKER_SIGMA: a printed board
 MIN_SIGMA = 1e-5  # m or rad; an exact marker would have no inverse covariance
 
 

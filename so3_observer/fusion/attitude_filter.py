@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from ..geometry.so3 import Floats
+from .aiding.markers.views import MarkerFrame, MarkerView
 from .core import Filter, as_vector
-from .sources.views import MarkerFrame, MarkerView
 
 
 class Sighting(NamedTuple):

@@ -1,12 +1,9 @@
-"""What the attitude filter and the inertial filter share: the state, the lock and the sources.
+"""What the attitude filter and the inertial filter share: one update method for each sensor.
 
 They differ only in the blocks of the state, and `estimate_position` changes those on the run.
 """
 
-from collections import Counter
 from math import inf, isfinite
-from operator import methodcaller
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,44 +13,21 @@ from ..geometry.batch import Array
 from ..geometry.so3 import Floats, Quaternion, Vector
 from ..paper.law import Observer
 from ..parameters.filter_settings import FilterSettings
-from .gravity_fusion import GravityFusion
-from .lock import recovery
-from .lock.lock import Event, Lock
-from .marker_fusion import MarkerFusion
-from .measurement import Source, SourceRecord
-from .sources.camera import SightingNoise
-from .sources.magnetometer import MagnetometerSource
-from .sources.odometry import OdometrySource
-from .sources.position import Fix, PositionSource
-from .sources.views import MarkerFrame, MarkerView
-from .state import State
-from .strapdown import Strapdown, between, noise_of
-from .tuning import (
-    DISTURBING_GAP_SIGMA,
-    HISTORY,
-    LARGE_ANGLE,
-    MAX_REFERENCE_STEP,
-    STEP,
-    TIMEOUT,
-    UNKNOWN_ANGLE,
-)
-from .update import update
-
-AnySource = TypeVar("AnySource", bound=Source)
-_DUE = methodcaller("due")
+from . import recovery
+from .aiding.gravity.source import GravitySource
+from .aiding.magnetometer import MagnetometerSource
+from .aiding.markers.camera import SightingNoise
+from .aiding.markers.source import MarkerSource
+from .aiding.markers.views import MarkerFrame, MarkerView
+from .aiding.position import Fix, PositionSource
+from .estimator import Estimator
+from .lock import Event
+from .motion.strapdown import between, noise_of
+from .tuning import HISTORY, TIMEOUT
 
 
-class Filter:
-    """Times are seconds on one clock. All but the gyro may be late or out of order by up to 4 s.
-
-    Attributes to read:
-        state: the blocks and their covariance, at the time of the newest measurement.
-        lock: how far the estimate is trusted, and why.
-        sources: a `SourceRecord` for each source that has given anything, by name.
-        events: counts of what the gates and the recoveries did.
-        attitude_covariance: 3 x 3 by rows in rad^2, about the world's axes; at most 0.1 s old.
-        pose_covariance: 9 x 9 of the attitude, position and velocity; None with no position.
-    """
+class Filter(Estimator):
+    """The estimator with its sources. Bad input raises `InputError`."""
 
     def __init__(
         self,
@@ -61,22 +35,8 @@ class Filter:
         quat_xyzw: Floats | None = None,
         bias: Floats = so3.ZERO,
     ) -> None:
-        bias = Observer(0.0, 0.0, bias=bias).bias
-        self.events: Counter[str] = Counter()
-        self.lock = Lock(self.events)
-        self.state = State(
-            Strapdown(settings or FilterSettings(), bias, -inf, so3.ZERO, so3.IDENTITY)
-        )
-        self._gravity = GravityFusion(self.state, self.lock, self.events)
-        self.sources: dict[str, SourceRecord] = {
-            "rest": self._gravity.rest.record,
-            "gravity": self._gravity.record,
-        }
-        self.markers = MarkerFusion(self.state, self.lock, self._gravity, self.sources)
-        self._sources: dict[type, Source] = {}
-        self._step_times = (-inf, -inf)  # of the last step and the one before
-        self._delay = 0.0  # s by which images have lately been late
-        self._publish()
+        super().__init__(settings or FilterSettings(), bias)
+        self._gravity, self.markers = self.source(GravitySource), self.source(MarkerSource)
         if quat_xyzw is not None:
             self.set_attitude(quat_xyzw)
 
@@ -89,16 +49,6 @@ class Filter:
     def settings(self, settings: FilterSettings) -> None:
         self.state.strapdown.settings = settings
         self.state.retune()
-
-    @property
-    def time(self) -> float:
-        """The time of the newest gyro sample, which is the estimate's."""
-        return self.state.strapdown.times[-1]
-
-    @property
-    def quat_xyzw(self) -> Quaternion:
-        """The attitude, IMU frame to world."""
-        return so3.multiply(self.state.present.quat_world_gyro, self.state.strapdown.quats[-1])
 
     @property
     def bias(self) -> Floats:
@@ -190,17 +140,6 @@ class Filter:
         """The noise of the given positions on each axis in m, as the accelerometer shows it."""
         return self._gravity.smoother.position_noise
 
-    def source(self, kind: type[AnySource]) -> AnySource:
-        """Return the source of that class, which joins the filter on first use."""
-        if kind not in self._sources:
-            self._sources[kind] = source = kind(self.state)
-            self.sources[source.name] = source.record
-        return self._sources[kind]  # type: ignore[return-value]
-
-    def joined(self, kind: type[AnySource]) -> AnySource | None:
-        """Return the source of that class, if it has been used."""
-        return self._sources.get(kind)  # type: ignore[return-value]
-
     def set_attitude(self, quat_xyzw: Floats) -> None:
         """Take an attitude as a guess, which the directions may overrule at once."""
         quat = Observer(0.0, 0.0, quat_xyzw).quat_xyzw
@@ -217,7 +156,7 @@ class Filter:
         """Declare that the given positions were wrong, so that the markers start afresh."""
         if positions := self.joined(PositionSource):
             positions.forget_times()
-        self.markers.forget_what_was_learnt()
+        self.markers.forget_learnt()
         self.state.advance(self.time)
         recovery.give_up(self.state, self.lock, Event.MISPLACED)
         self._publish()
@@ -235,8 +174,10 @@ class Filter:
         The `variances` are those of x, y, z and the heading.
         """
         self._advance(self.time)
-        recovery.start_from_pose(self.state, self.lock, turn, position, variances)
-        self.markers.is_ambiguous = True
+        self.state.set_heading(turn, variances[3])
+        self.state.place(position, self.state.time, variances[:3])
+        self.lock.handle(Event.GUESSED)
+        self.markers.lone.close()
         self._publish()
 
     def quat_at(self, time: float) -> Quaternion:
@@ -255,55 +196,35 @@ class Filter:
         """Return down in the IMU's frame at a recent time, by the gyro and accelerometer alone."""
         return self._gravity.plain_at(time)
 
-    def motion(self) -> tuple[Vector, Vector] | None:
-        """Return the IMU's position and velocity in the world, up to `max_position_sigma`."""
-        return self.state.motion_now() if self._located else None
-
     def estimate_position(self, inertial: bool) -> None:
         """Change the state, keeping the attitude and the bias. Recent fixes give the position."""
         self.state.estimate_position(inertial)
+        if inertial and (positions := self.joined(PositionSource)):
+            positions.hand_over()
         self._advance(self.state.time)
         self._publish()
 
     def update_gyro(self, time: float, gyro: Floats, force: Floats | None = None) -> None:
         """Advance to `time` with a rate in rad/s and a specific force in m/s^2, IMU frame."""
-        strapdown = self.state.strapdown
         gyro, force = as_vector(time, gyro), None if force is None else as_vector(time, force)
-        if not 0.0 <= time - strapdown.times[-1] <= HISTORY:
+        if 0.0 <= time - self.time <= HISTORY:
+            self._propagate(time, gyro, force)
+        else:
             self.begin(time, gyro)
-            return
-        if strapdown.append(time, gyro, force) > DISTURBING_GAP_SIGMA**2:
-            self.lock.handle(Event.GAP_BRIDGED)
-            self._publish()
-        if time - self._step_times[0] >= STEP:
-            self._step()
 
     def begin(self, time: float, gyro: Floats) -> None:
         """Start the history afresh, as after a jump in time; the turn in between is unknown."""
-        state, gyro = self.state, as_vector(time, gyro)
+        gyro = as_vector(time, gyro)
         self._advance(self.time)
-        was_running = state.time > -inf
-        state.begin(Strapdown(self.settings, self.bias, time, gyro, self.quat_xyzw))
-        self._step_times, self._delay, self.lock.marker_time = (time, time), 0.0, -inf
-        self.markers.forget_times()
-        for source in self._sources.values():
-            source.forget_times()
+        was_running = self.state.time > -inf
+        self._begin(time, gyro)
         if was_running:
             self._doubt(Event.MOTION_MISSED)
         self._publish()
 
     def update_gravity(self, time: float, down_imu: Floats) -> None:
         """Take minus the specific force over g, IMU frame."""
-        down_imu = as_vector(time, down_imu)
-        if not self.lock.has_attitude and 0.5 < so3.norm(down_imu) < 1.5:
-            self.state.advance(self.time)
-            turn = so3.between(so3.rotate(self.quat_xyzw, down_imu), so3.DOWN)
-            recovery.level(self.state, self.lock, turn, Event.LEVELLED)
-            self._publish()
-        if self.state.strapdown.settings.smooth_gravity:
-            self._gravity.smoother.add_sample(time, down_imu)
-        elif self.initialized and any(down_imu) and abs(self.time - time) < MAX_REFERENCE_STEP:
-            self._gravity.use_sample(time, down_imu)
+        if self._gravity.add(time, as_vector(time, down_imu)):
             self._publish()
 
     def update_gravity_reference(self, time: float, reference_world: Floats) -> None:
@@ -329,6 +250,8 @@ class Filter:
         state, views = self.state, image.views
         if not isfinite(image.time + sum([sum(view.point) + sum(view.ray) for view in views])):
             raise InputError(f"a sample at time {image.time} is not finite")
+        # A vector of no length has no direction. Given positions make the points such vectors.
+        views = [v for v in views if any(v.ray) and (any(v.point) or self.estimates_position)]
         if not (views and -inf < state.strapdown.times[0] <= image.time):
             return []
         time = self.time
@@ -338,9 +261,8 @@ class Filter:
         self._delay = max(self._delay, self.time - time)
         self._advance(min(time, self.time))
         fix = (positions := self.joined(PositionSource)) and positions.newest
-        used = self.markers.use(
-            image, time, fix if fix and abs(fix.time - time) < TIMEOUT else None
-        )
+        fix = fix if fix and abs(fix.time - time) < TIMEOUT else None
+        used = self.markers.use(image._replace(views=views), time, fix)
         if self.lock.settled and not self.estimates_position:
             state.refresh_attitude()  # The covariance is steady, and waits for the next step.
         else:
@@ -348,68 +270,10 @@ class Filter:
         return used
 
     def _doubt(self, event: Event) -> None:
-        self._gravity.forget()
+        self._gravity.forget_smoothing()
         self.state.advance(self.time)
         recovery.doubt(self.state, self.lock, event)
         self._publish()
-
-    def _advance(self, time: float) -> None:
-        """Move the state to `time`, and on the way apply what the sources have, in order."""
-        state, acceleration = self.state, self._gravity.zero_acceleration
-        while True:
-            source: Any = min([acceleration, *self._sources.values()], key=_DUE)
-            if not (due := source.due()) <= time:
-                break
-            state.advance(due)
-            for index, measurement in enumerate(source.measure(state, self.lock)):
-                update(state, measurement, None if index else source.record)
-        state.advance(time)
-
-    def _step(self) -> None:
-        """Ten times a second: correct with the sources that are averaged, and publish."""
-        state, now, (last, before_last) = self.state, self.time, self._step_times
-        self._step_times, dt = (now, last), now - last
-        # The state stays behind, so that images find it at or before their time however late.
-        self._advance(min(before_last, now - self._delay - STEP))
-        self._delay *= 1.0 - min(dt / HISTORY, 1.0) * STEP
-        state.strapdown.forget()
-        state.follow_vertical(dt)
-        wheels, fixes = self.joined(OdometrySource), self.joined(PositionSource)
-        since = now - self._delay - TIMEOUT
-        self.markers.step(dt)
-        if self.settings.smooth_gravity:
-            # The reference has a horizontal part, which needs the heading.
-            compensate = self.settings.compensate_acceleration and not self.estimates_position
-            compensate &= self.attitude_covariance[8] < LARGE_ANGLE**2
-            by_wheels = bool(wheels and wheels.record.last_used > since)
-            held = max(self.lock.marker_time, fixes.record.last_used if fixes else -inf) > since
-            self._gravity.step(dt, compensate, by_wheels or (held and state.placed), by_wheels)
-        recovery.review(state, self.lock)
-        self._publish()
-
-    def _publish(self) -> None:
-        """Carry the state to the present, and add the errors that it has no block for."""
-        state = self.state
-        state.refresh()
-        covariance, (heading, place) = state.present_covariance, self.markers.ambiguity
-        x, y, z = covariance[:3, :3].tolist()
-        if not self.estimates_position:
-            correlated = self.markers.noise.correlated_variance
-            x[0], y[1], z[2] = x[0] + correlated, y[1] + correlated, z[2] + correlated
-        z[2] += heading
-        if not self.heading_known:
-            x[2] = y[2] = 0.0
-            z = [0.0, 0.0, UNKNOWN_ANGLE]
-        elif field := self.joined(MagnetometerSource):
-            z[2] += field.heading_variance(self.lock, self.time)
-        self.attitude_covariance: list[float] = x + y + z
-        self.pose_covariance: Array = covariance if state.placed else None
-        self._located = False
-        if state.placed:
-            covariance[3, 3] += 0.5 * place
-            covariance[4, 4] += 0.5 * place
-            self.position_variances: list[float] = covariance.diagonal()[3:6].tolist()
-            self._located = sum(self.position_variances) < self.settings.max_position_sigma**2
 
 
 def as_vector(time: float, values: Floats) -> Vector:

@@ -9,9 +9,9 @@ from ..geometry.batch import Array
 from ..geometry.so3 import Floats, Vector
 from ..paper.law import Observer
 from ..parameters.filter_settings import FilterSettings
+from .aiding.markers.views import MarkerFrame, MarkerView
+from .aiding.wheels import Travel, WheelSource
 from .core import Filter, as_vector
-from .sources.odometry import OdometrySource, Travel
-from .sources.views import MarkerFrame, MarkerView
 
 
 class InertialFilter(Filter):
@@ -95,7 +95,7 @@ class InertialFilter(Filter):
         )
         self._odometry_time = time
         if travel.start < time:
-            self.source(OdometrySource).add(travel)
+            self.source(WheelSource).add(travel)
 
     def set_pose(
         self, position: Floats, heading: float, sigma: float, heading_sigma: float

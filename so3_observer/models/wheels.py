@@ -9,7 +9,6 @@ from ..geometry.batch import Array
 
 SCALE_SIGMA = 0.05  # share; tyre pressure, load and a nominal radius
 SCALE_WALK = 1e-3  # 1/sqrt(s); the floor and the load change
-ALIGNMENT_SIGMA = 0.03  # rad between the wheels' axes and the base frame that TF gives the IMU
 PIVOT_SIGMA = 0.3  # m from the base frame to where it turns about, such as a car's rear axle
 FIRST_SLIP = 0.05  # of the speed, until it is measured: a skid-steer base
 MIN_SLIP = 0.01  # of the speed: a differential drive on a hard floor
@@ -24,7 +23,6 @@ class WheelModel(NamedTuple):
     by_velocity: Array
     by_rate: Array  # world frame
     by_scale: Array
-    by_alignment: Array  # of R_base_imu
     by_pivot: Array
 
 
@@ -46,14 +44,13 @@ def wheel_velocity(
     velocity, whose noise would pass for a smaller scale. Any leading axes are steps.
     """
     turning = batch.hat((R_base_world @ rate[..., None])[..., 0])
-    rigid = (R_base_world @ velocity[..., None])[..., 0] + turning @ lever_arm
+    predicted = (R_base_world @ velocity[..., None])[..., 0] + turning @ (lever_arm + pivot)
     return WheelModel(
-        rigid + turning @ pivot + scale * speeds - measured,
+        predicted + scale * speeds - measured,
         R_base_world @ batch.hat(velocity),
         R_base_world,
         -batch.hat(lever_arm + pivot) @ R_base_world,
         speeds[..., None],
-        batch.hat(pivot) @ turning - batch.hat(rigid),
         turning,
     )
 

@@ -129,3 +129,16 @@ class FilterSettings(Settings):
         "The inertial filter refines each camera's mounting, time offset, readout time and focal "
         "length, and the gyro's scale.",
     )
+    camera_rotation_sigma: float = parameter(
+        0.0175,
+        "How well the camera's given mounting is known, about each axis. The default suits a URDF. "
+        "A smaller one also takes its focal length as known better.",
+        "rad",
+        limits=(1e-5, 0.2),
+    )
+    two_d_mode: bool = parameter(
+        False,
+        "The floor is flat but for ramps, and the height's sigma never withholds the position. "
+        "The correction to `odom_frame` has only x, y and yaw.",
+        live=True,
+    )

@@ -37,6 +37,7 @@ PER_CAMERA = (
     "detections_rectified",
     "scale_calibration",
     "camera_rotation_xyzw",
+    "camera_rotation_sigma",
     "camera_position",
     "camera_time_offset",
     "camera_readout_time",
@@ -214,9 +215,6 @@ class ObserverSettings(ReferenceSettings, ImuSettings, FilterSettings):
     odometry_topic: str = parameter(
         "",
         "The wheels' [odometry](wheels.md): Odometry, TwistStamped or TwistWithCovarianceStamped.",
-    )
-    two_d_mode: bool = parameter(
-        False, "The correction to `odom_frame` has only x, y and yaw.", live=True
     )
     transform_tolerance: float = parameter(
         0.1,

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse, Patch
 
-from ..fusion.lock.lock import Status
-from ..fusion.lock.marker_records import MarkerRecord
+from ..fusion.aiding.markers.records import MarkerRecord
+from ..fusion.lock import Status
 from ..geometry import batch
 from ..geometry.batch import Array
 from ..storage.marker_map import Marker

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fusion.measurement import USED
+from ..fusion.filter.records import USED
 from ..messages.records import SECOND, Estimate
 from ..stages.observer_stage import ObserverStage
 from .route import Route

@@ -32,7 +32,7 @@ class MagnetometerInput(SensorInput):
         if not context.is_on_time(stamp_ns, "magnetometer"):
             return
         filter_, time, axes = context.filter, context.time(stamp_ns), self._axes
-        if axes.is_due(time) and filter_.lock.gravity.level:
+        if axes.is_due(time) and filter_.lock.level:
             axes.add(time, filter_.state.strapdown.quat_at(time), field)
             if axes.finding:
                 filter_.forget_north()

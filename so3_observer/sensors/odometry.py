@@ -5,10 +5,11 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
-from ..fusion.sources.odometry import OdometrySource, Travel
+from ..fusion.aiding.wheels import Travel, WheelSource
 from ..geometry.poses import Pose
 from ..messages.odometry import OdometrySample, read_odometry
 from ..messages.records import MAX_REORDER, nanoseconds
+from ..models.wheels import overreading
 from .context import Context, SensorInput
 from .mean_twist import MeanTwist, without_invalid_parts
 
@@ -49,7 +50,7 @@ class OdometryInput(SensorInput):
         if last and (twist := self._twists.between(last, sample)) and mount:
             start, end = (context.time(item.stamp_ns - self._offset_ns) for item in (last, sample))
             travel = Travel(start, end, twist[:3], twist[3:], mount)
-            context.filter.source(OdometrySource).add(travel)
+            context.filter.source(WheelSource).add(travel)
             if self.listener:
                 self.listener(sample.stamp_ns - self._offset_ns, travel)
 
@@ -67,13 +68,14 @@ class OdometryInput(SensorInput):
 
     def status(self) -> dict[str, str]:
         filter_ = self._context.filter
-        if not ((source := filter_.joined(OdometrySource)) and source.record.used):
+        if not ((source := filter_.joined(WheelSource)) and source.record.used):
             return {}
-        scale = source.model.scale
+        scale = source.scale
         sigma = filter_.state.marginal(scale)[0, 0] ** 0.5
+        excess = overreading(scale.value[0])
         slips = ", ".join(f"{slip.variance**0.5:.1%}" for slip in source.slips)
         return {
-            "wheels": f"they read {scale.value[0]:+.1%} (sigma {sigma:.1%}); their noise along x, "
+            "wheels": f"they read {excess:+.1%} (sigma {sigma:.1%}); their noise along x, "
             f"y and z is {slips} of the speed"
         }
 

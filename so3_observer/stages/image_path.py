@@ -13,8 +13,8 @@ from ..diagnosis.samples import Sample
 from ..errors import TransformError
 from ..frames.mounting import Mounting
 from ..frames.positions import Positions
-from ..fusion.sources.views import MarkerFrame, MarkerView
-from ..fusion.tuning import MAX_CAMERAS
+from ..fusion.aiding.markers.source import MAX_CAMERAS
+from ..fusion.aiding.markers.views import MarkerFrame, MarkerView
 from ..geometry import so3
 from ..geometry.so3 import Floats
 from ..health import listed
@@ -56,6 +56,11 @@ class ImagePath:
         self._troubled_time = -inf
         self._frame_ids: dict[str, str] = {}  # under which each camera's parameters stand
         self._imu_stamps: dict[str, int] = {}  # when each camera's last image came
+
+    @property
+    def corners_refuted(self) -> bool:
+        """Whether the map's marker axes are in another convention, so that only centres serve."""
+        return any(item.corners_refuted for item in self._diagnoses.values())
 
     def add(self, seen: Directions, imu_stamp_ns: int) -> None:
         settings, filter_ = self._context.settings, self._filter
@@ -136,6 +141,7 @@ class ImagePath:
             seen.rows,
             self._positions.markers.sigmas,
             self._positions.markers.default_sigma,
+            rotation_sigma=settings.of_camera(seen.frame, "camera_rotation_sigma"),
         )
         if located and self.image.readout_time:
             velocity = self._external.motion(pair.stamp_ns)[1]
@@ -163,7 +169,7 @@ class ImagePath:
 
     def _from_map(self, pair: Pair) -> Places:
         positions, places = self._positions, {}
-        with_corners = "marker_axes" not in self._health.problems
+        with_corners = not self.corners_refuted
         stamp_ns = pair.stamp_ns + nanoseconds(self._context.settings.imu_time_offset)
         for id_ in filter(positions.markers.knows, pair.seen.vectors):
             try:

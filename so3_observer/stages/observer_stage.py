@@ -65,6 +65,8 @@ class ObserverStage:
         self.filter = context.filter = Filter(
             settings, settings.initial_attitude_xyzw or None, settings.initial_bias
         )
+        if context.stamp_ns is not None:  # Other inputs may come before the IMU's next sample.
+            self.filter.begin(context.time(context.stamp_ns), settings.initial_bias)
         self.external = PositionPath(context, self.positions)
         self.images = ImagePath(context, self.positions, self.external)
         self.sensors = {item.name: item.input(context) for item in SENSORS if item.is_on(settings)}
@@ -154,7 +156,7 @@ class ObserverStage:
             self.images.pairing.release(stamp_ns - SECOND // 2 if inertial else 2**63)
         for sensor in self.sensors.values():
             sensor.poll()
-        if self._guess and self.filter.lock.gravity.level:
+        if self._guess and self.filter.lock.level:
             wheels = getattr(self.sensors.get("odometry"), "frame", "")
             body = self.settings.base_frame.lstrip("/") or wheels
             take_guess(self._context, self.positions, self._guess, body)

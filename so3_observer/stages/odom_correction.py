@@ -3,6 +3,7 @@
 from collections import deque
 
 from ..errors import TransformError
+from ..fusion.tuning import MAX_HEADING_SIGMA
 from ..geometry import so3
 from ..geometry.poses import Pose, compose, invert
 from ..messages.records import SECOND, Estimate, nanoseconds
@@ -33,7 +34,7 @@ class OdomCorrection:
         self._stamp_ns, position = stamp_ns, estimate.position
         if filter_.state.placed:  # However uncertain it is, the odometry alone is no better.
             position = filter_.state.motion_now()[0]
-        if position and filter_.heading_known:
+        if position and estimate.covariance[8] < MAX_HEADING_SIGMA**2:
             self._recent.appendleft((stamp_ns, (position, estimate.quat_xyzw)))
             self._update()
         else:

@@ -4,7 +4,7 @@ from bisect import insort
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
-from ..fusion.tuning import MAX_CAMERAS
+from ..fusion.aiding.markers.source import MAX_CAMERAS
 from ..health import Health
 from ..messages.records import Directions
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..diagnosis.position_check import PositionCheck
 from ..errors import TransformError
 from ..frames.positions import Positions
-from ..fusion.sources.views import MarkerView
+from ..fusion.aiding.markers.views import MarkerView
 from ..fusion.tuning import HISTORY
 from ..geometry import so3
 from ..geometry.so3 import Floats

@@ -97,6 +97,15 @@ def test_the_cause_comes_first(name, parameters, cause, words, shared):
         assert np.nanmax(angles[len(angles) // 2 :]) < 0.5
 
 
+def test_a_start_face_on_is_honest_and_gets_no_advice(shared):
+    bag = shared / "faults/start-face-on"
+    pipeline, estimates = replayed(bag, odometry_topic="/odom", world_frame="map")
+    angles, _ = errors(bag, estimates)
+    sigmas = np.degrees([sum(item.covariance[::4]) ** 0.5 for item in estimates])
+    assert not (angles > 3.0 * sigmas).any() and np.nanmax(angles) < 3.0
+    assert not pipeline.problems()
+
+
 def test_the_rover_gets_no_blame_for_its_noise(shared):
     pipeline, _ = replayed(shared / "field/rover")
     assert set(pipeline.problems()) - HARMLESS <= {"gyro_scale"}

@@ -6,24 +6,25 @@ import numpy as np
 import pytest
 
 from so3_observer import FilterSettings, MarkerView
-from so3_observer.fusion.blocks import Block, BlockState
-from so3_observer.fusion.sources.gravity import gravity_measurement
-from so3_observer.fusion.sources.gravity_smoothing import Smoothed
-from so3_observer.fusion.sources.magnetometer import heading_measurement
-from so3_observer.fusion.sources.map_errors import MapErrors
-from so3_observer.fusion.sources.odometry import OdometryModel, Standstill, Travel
-from so3_observer.fusion.sources.position import Fix, position_measurement
-from so3_observer.fusion.sources.pseudo_measurements import (
+from so3_observer.fusion.aiding.gravity.pseudo_measurements import (
     acceleration_measurement,
     velocity_measurement,
 )
-from so3_observer.fusion.sources.rest import RestDetector
-from so3_observer.fusion.sources.rig_calibration import CameraCalibration
-from so3_observer.fusion.sources.sightings import Sightings
-from so3_observer.fusion.sources.views import MarkerFrame
-from so3_observer.fusion.state import State
-from so3_observer.fusion.strapdown import Strapdown
-from so3_observer.fusion.update import Innovation
+from so3_observer.fusion.aiding.gravity.rest import RestDetector
+from so3_observer.fusion.aiding.gravity.smoothing import Smoothed
+from so3_observer.fusion.aiding.gravity.source import gravity_measurement
+from so3_observer.fusion.aiding.magnetometer import heading_measurement
+from so3_observer.fusion.aiding.markers import landmarks
+from so3_observer.fusion.aiding.markers.calibration import CameraCalibration
+from so3_observer.fusion.aiding.markers.predictions import Corners, LinesOfSight
+from so3_observer.fusion.aiding.markers.views import MarkerFrame
+from so3_observer.fusion.aiding.position import Fix, position_measurement
+from so3_observer.fusion.aiding.wheels import Standstill, Travel, WheelSource
+from so3_observer.fusion.estimator import Estimator
+from so3_observer.fusion.filter.blocks import Block, BlockState
+from so3_observer.fusion.filter.update import Innovation
+from so3_observer.fusion.motion.state import State
+from so3_observer.fusion.motion.strapdown import Strapdown
 from so3_observer.geometry import batch, so3
 from so3_observer.geometry.poses import square_corners
 
@@ -47,6 +48,7 @@ def random_state(seed, inertial=True):
     if inertial:
         state.place(random.normal(size=3).tolist(), NOW, 1.0)
         state.velocity.value = tuple(random.normal(size=3))
+        state.reset(state.velocity, 1e-4)
         state.force_bias.value = tuple(random.normal(0.0, 0.05, 3))
     state.refresh()
     return state, random
@@ -122,18 +124,23 @@ def camera(state, random, inertial, corners=True):
         views.append(MarkerView(id_, centre, ray, points, rays))
     frame = MarkerFrame(NOW, views, "camera", lever, 0.0, mount)
     calibration = CameraCalibration(state, frame)
-    blocks = MapErrors(state).blocks(frame) if inertial else [None] * 3
+    markers = landmarks.Landmarks(state)
 
     def measure():
         time = NOW + state.value(calibration.time_offset)[0]
-        return Sightings(state, frame, time, calibration, blocks).measurement
+        if inertial:
+            return Corners(state, frame, time, calibration, markers).measurement
+        return LinesOfSight(state, frame, time, calibration).measurement
 
     return measure
 
 
 @pytest.mark.parametrize("corners", [False, True])
 @pytest.mark.parametrize("inertial", [False, True])
-def test_sightings_with_the_cameras_calibration_and_the_maps_errors(seed, inertial, corners):
+def test_sightings_with_the_cameras_calibration_and_the_maps_errors(
+    seed, inertial, corners, monkeypatch
+):
+    monkeypatch.setattr(landmarks, "SWAY", 1e-12)
     state, random = random_state(seed, inertial)
     measure = camera(state, random, inertial, corners)
     assert np.abs(measure().residual).max() < 1e-9
@@ -152,7 +159,7 @@ def test_gravity(seed):
         bias = so3.rotate(state.strapdown.quat_at(time), state.force_bias.value)
         biased = so3.add(measured, so3.scaled(bias, 1.0 / so3.GRAVITY))
         pair = Smoothed(time, reference, biased, state.strapdown.integrals_at(time))
-        return gravity_measurement(state, pair, 0.1)
+        return gravity_measurement(state, state.at(time, pair.integrals), pair, 0.1)
 
     check(state, measure)
 
@@ -194,18 +201,19 @@ def test_rest(seed):
 
 def test_odometry(seed):
     state, random = random_state(seed)
-    model = OdometryModel()
-    state.add_with_position(model.scale, model.alignment, model.pivot)
-    model.scale.value, model.pivot.value = (0.05,), tuple(random.normal(0.0, 0.1, 3))
+    estimator = Estimator(FilterSettings(), so3.ZERO)
+    estimator.state = state
+    wheels = WheelSource(estimator)
+    wheels.scale.value, wheels.pivot.value = (0.05,), (random.normal(0.0, 0.1),)
     mount = (tuple(random.normal(0.0, 0.3, 3)), tuple(batch.unit(random.normal(size=4))))
     travel = Travel(NOW - 0.1, NOW, (0.5, 0.0, 0.0), so3.ZERO, mount)
-    check(state, lambda: model.measurement(state, travel), 0.03)
+    check(state, lambda: wheels.measurement(travel, standing=False), 0.03)
 
 
 def test_standstill(seed):
     state, _ = random_state(seed)
     standstill = Standstill()
-    standstill.hold(state)
+    standstill.update(state, NOW, standing=True)
     check(state, lambda: standstill.measurement(state, state.at(NOW)))
     assert Innovation(state, standstill.measurement(state, state.at(NOW))).explained.max() < 1e-9
 

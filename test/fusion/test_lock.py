@@ -4,8 +4,16 @@ from math import radians
 
 import pytest
 
-from so3_observer.fusion.lock.lock import TRANSITIONS, Agreement, Event, Lock, Rival, Status
-from so3_observer.fusion.tuning import PATIENCE, SUSPECT_PATIENCE
+from so3_observer.fusion.lock import (
+    SUSPECT_PATIENCE,
+    TRANSITIONS,
+    Agreement,
+    Event,
+    Lock,
+    Rival,
+    Status,
+)
+from so3_observer.fusion.tuning import PATIENCE
 
 GOOD = Agreement(seen=3, fitting=3)
 PLAIN = Rival(votes=3, present_votes=0, angle=radians(40))

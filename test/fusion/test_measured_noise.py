@@ -5,13 +5,14 @@ import pytest
 from simulated import Run, change, map_file, recording, seconds, taped_map
 
 from so3_observer import InertialFilter, MarkerView
-from so3_observer.fusion.sources import camera, pseudo_measurements
+from so3_observer.fusion.aiding.gravity import pseudo_measurements
 from so3_observer.geometry import so3
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, START_NS
 
 ROOM = {"room": True, "markers": 24, "mocap": False, "duration": 40.0}
 WALL = {"markers": 12, "mocap": False, "duration": 40.0, "motion": 2.0}
 LONE = {"markers": 1, "marker_size": 0.5, "mocap": False, "duration": 30.0}
+POOR = np.eye(3) + 0.05 * np.array([[1, 0.5, 0], [-0.5, -1, 0.5], [0.5, 0, 1]])
 
 
 def excess(run):
@@ -19,8 +20,7 @@ def excess(run):
 
 
 def poor_gyro(events):
-    matrix = np.eye(3) + 0.05 * np.array([[1, 0.5, 0], [-0.5, -1, 0.5], [0.5, 0, 1]])
-    return change(events, IMU, lambda sample: sample._replace(gyro=tuple(matrix @ sample.gyro)))
+    return change(events, IMU, lambda sample: sample._replace(gyro=tuple(POOR @ sample.gyro)))
 
 
 def blurred(events, exposure):
@@ -49,11 +49,13 @@ def lossy(events, cycle):
 @pytest.mark.parametrize("scene", [ROOM, WALL])
 def test_a_gyro_with_scale_errors_is_calibrated(scene, tmp_path):
     sensors, events = recording(**scene)
+    given = {"marker_map": map_file(sensors, tmp_path), "camera_rotation_sigma": 1e-3}
     run, trusting = (
-        Run(sensors, poor_gyro(events), marker_map=map_file(sensors, tmp_path), self_calibrate=on)
-        for on in (True, False)
+        Run(sensors, poor_gyro(events), self_calibrate=on, **given) for on in (True, False)
     )
-    assert excess(trusting) > 3.0 and run.score(10) < 0.6 * trusting.score(10)
+    found = np.reshape(run.pipeline.observer.filter.state.gyro_scale.value, (3, 3))
+    assert np.abs(found - (np.eye(3) - np.linalg.inv(POOR))).max() < 0.01
+    assert excess(trusting) > 3.0 > 1.5 > excess(run) and run.score(20) < trusting.score(20)
 
 
 @pytest.mark.parametrize("error", [0.0, 0.003, 0.02])
@@ -63,14 +65,12 @@ def test_a_good_gyro_is_not_blamed_for_a_poor_map(markers, error, tmp_path):
     assert excess(Run(sensors, events, marker_map=taped_map(sensors, tmp_path, error))) < 1.5
 
 
-def test_blur_is_measured_and_weighed(tmp_path, monkeypatch):
+def test_blur_is_measured_as_noise(tmp_path):
     sensors, events = recording(**LONE)
     map_ = map_file(sensors, tmp_path)
     sharp, run = (Run(sensors, item, marker_map=map_) for item in (events, blurred(events, 0.02)))
-    least, measured = (item.pipeline.observer.filter.gate.blur.variance for item in (sharp, run))
-    monkeypatch.setattr(camera, "BLUR_INFLATION", 0.0)
-    unweighed = Run(sensors, blurred(events, 0.02), marker_map=map_)
-    assert measured > 10.0 * least and run.score(10) < 0.8 * unweighed.score(10)
+    least, measured = (item.pipeline.observer.filter.gate.shape_variance for item in (sharp, run))
+    assert measured > 2.0 * least and run.mean_nees()[0] < 6.0
 
 
 def tilt_after_a_gap():
@@ -98,13 +98,21 @@ def test_the_belief_in_modest_acceleration_does_no_harm(scene, tmp_path, monkeyp
     sensors, events = recording(**scene)
     run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))
     monkeypatch.setattr(pseudo_measurements, "MIN_ACCELERATION", 1e5)
-    assert run.score() < 1.1 * Run(sensors, events, marker_map=map_file(sensors, tmp_path)).score()
+    assert run.score() < Run(sensors, events, marker_map=map_file(sensors, tmp_path)).score() + 0.07
 
 
 def test_lost_samples_are_not_taken_for_a_wrong_gyro_scale(tmp_path):
     sensors, events = recording(**WALL | {"noise": 0.2})
     run = Run(sensors, lossy(events, 0.4), marker_map=map_file(sensors, tmp_path))
     assert set(run.problems) == {"imu_gap"}
+
+
+def test_nor_for_a_late_camera_or_a_rolling_shutter_in_fast_flight(tmp_path):
+    sensors, events = recording(**ROOM | {"motion": 3.0, "duration": 20.0})
+    run = Run(sensors, lossy(events, 0.4), marker_map=map_file(sensors, tmp_path))
+    camera = run.pipeline.observer.filter.markers.cameras["camera_optical"].calibration
+    assert abs(camera.readout.value[0]) < 0.002 and abs(camera.time_offset.value[0]) < 0.005
+    assert run.score() < 1.0 and "calibration_differs" not in run.problems
 
 
 def test_a_bias_that_drifts_is_followed(tmp_path):

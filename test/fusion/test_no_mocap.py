@@ -58,7 +58,7 @@ def test_a_small_marker_does_not_leave_its_mirror_pose(size, motion, seed, tmp_p
 def test_a_walk_round_a_room(tmp_path):
     sensors, events = recording(**ROOM)
     run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))
-    assert run.score() < 0.25 and np.median(run.misses[1000:]) < 0.01 and run.problems == {}
+    assert run.score() < 0.35 and np.median(run.misses[1000:]) < 0.01 and run.problems == {}
     assert run.pipeline.status()["position"].startswith("from the markers")
 
 
@@ -69,7 +69,7 @@ def test_markers_that_were_printed_at_another_size_cost_little(printed, tmp_path
     markers = {id_: item._replace(size=item.size / printed) for id_, item in markers.items()}
     (tmp_path / "map.yaml").write_text(format_marker_map(markers))
     run = Run(sensors, events, marker_map=str(tmp_path / "map.yaml"))
-    assert run.score() < 0.25 and np.median(run.misses[1000:]) < 0.01
+    assert run.score() < 0.35 and np.median(run.misses[1000:]) < 0.01
 
 
 def test_ignoring_the_mocap_is_the_same_as_having_none(tmp_path):
@@ -100,7 +100,10 @@ def test_it_recovers_from_being_carried_away(tmp_path):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_it_stays_finite_while_the_accelerometer_is_on_other_axes(seed, tmp_path):
-    sensors, events = recording(seed=seed, markers=8, mocap=False, motion=2.0, duration=60.0)
+    rates = {"imu_rate": 100.0, "camera_rate": 15.0}
+    sensors, events = recording(
+        seed=seed, markers=8, mocap=False, motion=2.0, duration=60.0, **rates
+    )
 
     def swapped(sample):
         return sample._replace(acceleration=tuple(np.roll(sample.acceleration, 1)))

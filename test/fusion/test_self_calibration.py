@@ -65,9 +65,11 @@ def test_replay_writes_a_warm_start(cli, bag_of, tmp_path):
     )
 
 
-def test_a_second_camera_is_corrected_by_the_first(tmp_path):
+@pytest.mark.parametrize("joins", [0.0, 15.0])
+def test_a_second_camera_is_corrected_by_the_first(joins, tmp_path):
     sensors, events = recording(**ROOM | {"rear_camera": True})
     askew = so3.exp((0.03, -0.04, 0.03))
+    events = change(events, LINE_OF_SIGHT, lambda s: None if "rear" in s.frame else s, end=joins)
     events = change(
         events,
         TF_STATIC,
@@ -80,6 +82,19 @@ def test_a_second_camera_is_corrected_by_the_first(tmp_path):
     assert run.score(10) < 0.4 and set(run.problems) == {"calibration_differs"}
     assert "rear_optical" in run.problems["calibration_differs"]
     assert "'camera_optical'" not in run.problems["calibration_differs"]
+
+
+def test_a_calibrated_camera_loses_nothing_to_self_calibration(tmp_path):
+    sensors, events = recording(**ROOM | {"duration": 12.0})
+    default, calibrated, off = (
+        Run(sensors, events, marker_map=map_file(sensors, tmp_path), **given).score(2.0)
+        for given in (
+            {},
+            {"cameras.camera_optical.camera_rotation_sigma": 1e-3},
+            {"self_calibrate": False},
+        )
+    )
+    assert calibrated < 1.1 * off and calibrated < 0.8 * default
 
 
 def test_the_papers_law_takes_the_readout_time_as_given():

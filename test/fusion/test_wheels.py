@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from simulated import Run, change, drop, map_file, recording, seconds
 
-from so3_observer import InertialFilter, MarkerView
+from so3_observer import FilterSettings, InertialFilter, MarkerView
+from so3_observer.fusion.aiding.wheels import WheelSource
 from so3_observer.geometry import poses, so3
 from so3_observer.messages.odometry import OdometrySample
 from so3_observer.messages.poses import PoseGuess
@@ -70,6 +71,25 @@ def test_without_the_wheels_the_position_is_lost_between_markers(drive):
 def test_a_ramp(drive):
     run = drive(ramp=1.0)
     assert np.abs(run.offsets[300:, 2]).max() < 0.15 and run.problems == {}
+
+
+def test_in_two_d_mode_the_floor_is_flat_but_for_ramps(drive):
+    flat = WHEELS | {"two_d_mode": True, "max_position_sigma": 9.0}
+    level, free = (
+        drive(lambda e: blind(e, 2.5), flat | {"two_d_mode": on}) for on in (True, False)
+    )
+    heights = [np.abs(run.offsets[300:, 2] - run.offsets[300, 2]).max() for run in (level, free)]
+    assert heights[0] < 0.5 * heights[1] and level.problems == {}
+    ramp = drive(parameters=flat, ramp=1.0)
+    assert np.abs(ramp.offsets[300:, 2]).max() < 0.15 and ramp.problems == {}
+
+
+@pytest.mark.parametrize("two_d_mode", [True, False])
+def test_in_two_d_mode_the_heights_sigma_withholds_nothing(two_d_mode):
+    inertial = InertialFilter(FilterSettings(two_d_mode=two_d_mode))
+    inertial.update_imu(0.0, so3.ZERO, so3.UP_FORCE)
+    inertial.guess_pose(0.0, so3.ZERO, (0.01, 0.01, 4.0, 0.01))
+    assert (inertial.position is not None) == two_d_mode
 
 
 def test_the_slip_is_measured(drive):
@@ -175,7 +195,7 @@ def test_a_fault_is_reported_and_is_no_worse_than_no_odometry(spoil, cause, scen
     run, without = (drive(spoil, parameters, duration=25.0, **scene) for parameters in (WHEELS, {}))
     assert cause in run.problems and worst_miss(run) <= worst_miss(without)
     assert run.score() < max(1.1 * without.score(), 1.0) and run.mean_nees()[1] < 9.0
-    assert run.pipeline.observer.filter.lock.odometry.open
+    assert run.pipeline.observer.filter.joined(WheelSource).gate.open
 
 
 def test_a_robot_that_is_carried(tmp_path):

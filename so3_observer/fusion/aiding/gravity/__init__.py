@@ -1,0 +1,1 @@
+"""The accelerometer: as gravity's direction, and as a sign of rest."""

@@ -1,0 +1,1 @@
+"""The cameras, and the markers that they see."""

@@ -1,0 +1,124 @@
+"""The errors of the map as states: a marker is as wrong in one image as in the next.
+
+Only the markers that were seen last have a block, so the cost does not grow with the map.
+"""
+
+from dataclasses import dataclass
+from math import radians
+
+import numpy as np
+
+from ....geometry.batch import Array
+from ....geometry.so3 import Floats
+from ...filter.blocks import Block
+from ...filter.measurement import Measurement
+from ...filter.records import FIRST_NOISE_MEMORY, NOISE_MEMORY
+from ...motion.state import State
+from .views import MAX_VIEWS, MarkerFrame, MarkerView
+
+MARKER_ANGLE_SIGMA = radians(1.0)  # where the map states none: paper on a wall
+SWAY = 0.1  # m within which the estimate of a rig at rest wanders
+
+
+@dataclass
+class _Tracked:
+    block: Block  # its position's error, and with corners its orientation's, world frame
+    defaults: Array  # its variances at a level of 1; None if the map states its sigma
+
+
+class Landmarks:
+    """`levels` multiply the default variances of a position and of an orientation.
+
+    They follow what the markers' corrections show, so a good map comes to be trusted as such.
+    """
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._tracked: dict[int, _Tracked] = {}  # the one that was seen last comes last
+        self.forget()
+
+    def forget(self) -> None:
+        for item in self._tracked.values():
+            self._state.discard(item.block)
+        self._tracked.clear()
+        self.levels, self._station = np.ones(2), np.zeros(3)
+        self._earlier = np.zeros((2, 2))  # `_evidence` of the markers that have left the state
+
+    def blocks(self, frame: MarkerFrame) -> list[Block | None]:
+        """Return each view's block. In a crowd, those that find no room have none."""
+        tracked, views = self._tracked, frame.views
+        new = [view for view in views if view.id not in tracked]
+        for view in views:
+            if view.id in tracked:
+                tracked[view.id] = tracked.pop(view.id)
+        if new:
+            in_view = {view.id for view in views}
+            spacing = -(-len(new) // MAX_VIEWS)  # A crowd is sampled evenly.
+            for view in new[::spacing]:
+                self._track(view, frame, in_view)
+        return [tracked[view.id].block if view.id in tracked else None for view in views]
+
+    def sway(self, position: Floats) -> Array:
+        """Return the part of the rig's travel, up to SWAY, that may be the estimate's own noise.
+
+        From one place the map's scale does not show, and that noise would seem to show it.
+        """
+        sway = position - self._station
+        sway *= SWAY / max(sway.dot(sway) ** 0.5, SWAY)
+        self._station = position - sway
+        return sway
+
+    def variance(self, view: MarkerView, frame: MarkerFrame) -> float:
+        """Return the prior variance of a marker's position, in m^2 on each axis."""
+        stated = frame.sigmas.get(view.id)
+        return stated[0] ** 2 if stated else frame.default_sigma**2 * float(self.levels[0])
+
+    def relevel(self) -> Measurement | None:
+        """Estimate the levels, and return the pseudo-measurement that changes the priors to them.
+
+        This is MacKay's update: the corrections' squares over the number of them that the data has
+        determined. A prior is a measurement of zero, so a change of prior is one too.
+        """
+        state = self._state
+        items = [item for item in self._tracked.values() if item.defaults is not None]
+        if not items or items[0].block not in state:
+            return None
+        squares, determined = FIRST_NOISE_MEMORY + self._earlier + sum(map(self._evidence, items))
+        levels = np.clip(squares / determined, 0.5 * self.levels, 2.0 * self.levels)
+        change, self.levels = 1.0 / levels - 1.0 / self.levels, levels
+        information = np.concatenate(
+            [change.repeat(3)[: item.block.size] / item.defaults for item in items]
+        )
+        columns = np.hsplit(np.eye(len(information)), np.cumsum([i.block.size for i in items[:-1]]))
+        return Measurement(
+            state.at(state.time),
+            np.concatenate([item.block.value for item in items]),
+            {item.block: part for item, part in zip(items, columns)},
+            1.0 / np.where(information == 0.0, 1e-30, information),
+            robust=False,
+        )
+
+    def _track(self, view: MarkerView, frame: MarkerFrame, in_view: set[int]) -> None:
+        tracked, size = self._tracked, 6 if view.corner_rays else 3
+        while size + sum(item.block.size for item in tracked.values()) > 6 * MAX_VIEWS:
+            if (oldest := next(iter(tracked))) in in_view:
+                return
+            leaving = tracked.pop(oldest)
+            if leaving.defaults is not None:
+                kept = 1.0 - 1.0 / NOISE_MEMORY
+                self._earlier = kept * self._earlier + self._evidence(leaving)
+            self._state.discard(leaving.block)
+        stated = frame.sigmas.get(view.id)
+        variances = np.square(stated or (frame.default_sigma, MARKER_ANGLE_SIGMA))
+        defaults = None if stated else variances.repeat(3)[:size]
+        sigmas = np.sqrt(variances if stated else variances * self.levels).repeat(3)[:size]
+        tracked[view.id] = _Tracked(Block(f"marker {view.id}", size, sigmas), defaults)
+        self._state.add_with_position(tracked[view.id].block)
+
+    def _evidence(self, item: _Tracked) -> Array:
+        """Return the sums of squares, and of the shares that are determined, for the two levels."""
+        block, evidence = item.block, np.zeros((2, 6))
+        priors = item.defaults * self.levels.repeat(3)[: block.size]
+        evidence[0, : block.size] = np.square(block.value) / item.defaults
+        evidence[1, : block.size] = 1.0 - self._state.marginal(block).diagonal() / priors
+        return np.maximum(evidence, 0.0).reshape(2, 2, 3).sum(axis=2)

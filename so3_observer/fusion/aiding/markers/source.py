@@ -1,0 +1,267 @@
+"""What becomes of an image: it is compared, the lock is asked, and the state is corrected."""
+
+from math import inf
+
+import numpy as np
+
+from ....geometry import so3
+from ....geometry.batch import Array
+from ....geometry.so3 import Floats
+from ....models.resection import Prior
+from ... import recovery
+from ...estimator import Estimator, Source
+from ...filter.update import update
+from ...lock import Agreement, Event, Rival
+from ...motion.paper_gain import follows_the_paper
+from ...motion.propagation import Moment
+from ...recovery import MISS_INFLATION, MISS_TIME, Start
+from ...tuning import GATE_SIGMAS, LARGE_ANGLE, SMALL_ANGLE, TIMEOUT, UNKNOWN_ANGLE, UNKNOWN_SPEED
+from ..gravity.source import GravitySource
+from ..position import MIN_POSITION_SIGMA, Fix
+from .camera import Camera, Comparison, SightingNoise
+from .gyro_noise import GyroNoise
+from .landmarks import Landmarks
+from .lone_marker import LoneMarker
+from .predictions import Corners, LinesOfSight, Prediction
+from .records import MarkerRecords
+from .start import NO_MARKER, AttitudeFinder, find_pose, tilt_prior
+from .views import MarkerFrame, MarkerView
+
+KNOCK_SHARE = 0.1  # of near misses that a knock to the camera causes, and not the estimate
+MAX_CAMERAS = 16  # each has states of its own
+
+
+class MarkerSource(Source):
+    """Takes the images of all cameras into the state.
+
+    Attributes:
+        noise: the newest camera's.
+        no_start: why the last search found no start.
+    """
+
+    def __init__(self, estimator: Estimator) -> None:
+        super().__init__(estimator)
+        self._gravity, self._records = estimator.source(GravitySource), estimator.sources
+        self._markers, self._landmarks = MarkerRecords(), Landmarks(self.state)
+        self.cameras: dict[str, Camera] = {}
+        self.lone = LoneMarker(self.state)
+        self.noise = SightingNoise(self.state.settings, self._markers)
+        self.no_start = NO_MARKER
+        self.forget_times()
+
+    def forget_times(self) -> None:
+        self._attitudes, self._gyro_noise = AttitudeFinder(), GyroNoise()
+        self._levelled_time = -inf
+        self._bias_then: tuple[float, Floats, float] = (-inf, so3.ZERO, inf)  # time, bias, variance
+        for camera in self.cameras.values():
+            camera.times.clear()
+
+    def forget_learnt(self) -> None:
+        """What a wrong estimate has taught is void, unless a gap in the IMU explains it."""
+        if not self.lock.after_gap:
+            self._markers.clear_strikes()
+            self._landmarks.forget()
+            for camera in self.cameras.values():
+                camera.noise.forget()
+                for block in camera.calibration.blocks:
+                    self.state.forget(block)
+
+    def camera(self, frame: MarkerFrame) -> Camera:
+        """Return a frame's camera, made on first use. Beyond the limit, the last one stands in."""
+        name = frame.camera
+        if name not in self.cameras and len(self.cameras) >= MAX_CAMERAS:
+            name = next(reversed(self.cameras))
+        elif name not in self.cameras:
+            self.cameras[name] = Camera(self.state, frame, self._markers)
+            self._records[f"camera {name}".rstrip()] = self.cameras[name].record
+        return self.cameras[name]
+
+    def step(self, dt: float) -> None:
+        state, lock = self.state, self.lock
+        if lock.marker_time > -inf and not follows_the_paper(state, lock.settled):
+            self._watch_bias()
+        if not state.placed:
+            self.lone.close()
+        elif lock.trusted and lock.marker_time - self._levelled_time > TIMEOUT:
+            self._levelled_time = lock.marker_time
+            if change := self._landmarks.relevel():
+                update(state, change)
+
+    def add_unmodelled(self, covariance: Array) -> None:
+        if self.state.position in self.state:
+            self.lone.add_to(covariance)
+        else:
+            covariance.ravel()[::4] += self.noise.correlated_variance
+
+    def use(self, frame: MarkerFrame, time: float, fix: Fix | None) -> list[MarkerView]:
+        """Return the markers that were used. `fix` is a recent external position, if any."""
+        state, lock, camera = self.state, self.lock, self.camera(frame)
+        self.noise = camera.noise
+        if state.position not in state:
+            self._attitudes.add(frame, state.strapdown.quat_at(time))
+        self._resolve_lone(frame, time)
+        comparison = started = None
+        if lock.in_world and (state.placed or state.position not in state):
+            comparison = camera.compare(self._predict(frame, time), lock.settled, learn=True)
+            if not comparison.supports(state) and self._allow_for_miss(comparison):
+                comparison = camera.compare(self._predict(frame, time), True, learn=False)
+        if lock.contest(frame.time, len(frame.views), comparison.fitting if comparison else 0):
+            started = self._search(frame, time, comparison, fix)
+        if started:
+            comparison = camera.compare(self._predict(started, time), True, learn=False)
+        elif comparison is None or (state.position in state and not state.placed):
+            camera.record.note(frame.time, f"no start yet: {self.no_start}")
+            return []
+        elif lock.trusted:
+            ids, sure = [view.id for view in frame.views], lock.heading_observed(state.now)
+            witnesses = comparison.fitting if comparison.supports(state) else 0
+            self._markers.note(time, ids, comparison.errors, comparison.passed, witnesses, sure)
+            if not state.placed:
+                camera.measure_correlated_error(comparison)
+        if used := comparison.used():
+            is_lone = state.placed and len(used) == 1 and not fix
+            if is_lone and not (self.lone.view or started):
+                self.lone.open(used[0], self.lone.turn_variance(used[0]))
+            self._correct(camera, comparison, bool(started))
+            if self.lone.view and self.lone.view.id == used[0].id:
+                moment = state.at(min(time, state.now))
+                self.lone.weigh(moment, used[0], self._prior(moment, frame), frame.lever_arm)
+        camera.note(comparison)
+        heading_sigma = abs(state.heading_variance + self.lone.variance) ** 0.5
+        bias_sigma = abs(state.marginal(state.bias).diagonal().max()) ** 0.5
+        seen, fitting = len(frame.views), comparison.fitting
+        lock.note(
+            time, Agreement(seen, fitting, comparison.shows_heading(), heading_sigma, bias_sigma)
+        )
+        return used
+
+    def _predict(self, frame: MarkerFrame, time: float) -> Prediction:
+        state, calibration = self.state, self.camera(frame).calibration
+        if state.position in state:
+            return Corners(state, frame, time, calibration, self._landmarks)
+        return LinesOfSight(state, frame, time, calibration)
+
+    def _correct(self, camera: Camera, comparison: Comparison, started: bool) -> None:
+        state, lock, prediction = self.state, self.lock, comparison.prediction
+        interval = camera.interval(prediction.frame.time)
+        if isinstance(prediction, LinesOfSight) and follows_the_paper(state, lock.settled):
+            scale = state.settings.marker_weight * comparison.best_variance
+            gain = None if started else prediction.paper_gain(scale, interval)
+            update(state, comparison.innovation, gain=gain)
+        elif state.placed and lock.trusted:
+            self._gyro_noise.correct(state, comparison.innovation)
+        else:
+            update(state, comparison.innovation)
+
+    def _resolve_lone(self, frame: MarkerFrame, time: float) -> None:
+        for view in frame.views:
+            if self.state.placed and self.lone.view and self.lone.view.id != view.id:
+                moment = self.state.at(min(time, self.state.now))
+                self.lone.resolve(moment, view, self._prior(moment, frame), frame.lever_arm)
+
+    def _allow_for_miss(self, comparison: Comparison) -> bool:
+        """Inflate the covariance for markers that miss by a little; return whether that was done.
+
+        With no marker to support it, the estimate is the likelier culprit: real errors have heavy
+        tails, and a gate alone would shut the markers out while the estimate runs away. Against a
+        marker that passed, only one with a good record is believed.
+        """
+        state, markers, opposed = self.state, self._markers, any(comparison.passed)
+        distances = comparison.prediction.distances.tolist()
+        rows = zip(comparison.views, comparison.passed, comparison.errors, distances)
+        misses = [
+            (error, distance)
+            for view, passed, error, distance in rows
+            if not passed
+            and error < LARGE_ANGLE
+            and not markers.is_suspect(view.id)
+            and (not opposed or markers.mostly_agreed(view.id))
+        ]
+        if not misses or (self.lock.settled and not state.placed):  # Then the mocap has glitched.
+            return False
+        error, distance = min(misses)
+        turn, shift = MISS_INFLATION * error**2, MISS_INFLATION * (error * distance) ** 2
+        mounting = self.camera(comparison.prediction.frame).calibration.rotation
+        state.inflate({state.attitude: turn, mounting: KNOCK_SHARE * turn, state.position: shift})
+        state.inflate({state.velocity: shift / MISS_TIME**2})
+        return True
+
+    def _watch_bias(self) -> None:
+        """If the bias moves further in a second than its variance allows, it has far to go.
+
+        That follows a fault of the gyro, which the calibration has then learnt from as well.
+        """
+        state, (time, bias, variance) = self.state, self._bias_then
+        if abs(state.time - time) < TIMEOUT:
+            return
+        change, sigmas = np.subtract(state.bias.value, bias), 0.5 * GATE_SIGMAS
+        if (square := change.dot(change)) > sigmas**2 * variance:
+            learnt = [block for item in self.cameras.values() for block in item.calibration.blocks]
+            learnt += [state.gyro_scale, state.force_bias, state.map_tilt]
+            # In that second it has also turned the attitude, which would make the bias overshoot.
+            state.inflate({state.bias: (sigmas * change) ** 2, state.attitude: square})
+            state.inflate({block: np.square(block.as_vector()) for block in learnt})
+            for camera in self.cameras.values() if square > SMALL_ANGLE**2 else ():
+                camera.noise.forget()
+        self._bias_then = (state.time, state.bias.value, state.marginal(state.bias).trace())
+
+    def _search(
+        self, frame: MarkerFrame, time: float, comparison: Comparison | None, fix: Fix | None
+    ) -> MarkerFrame | None:
+        """Start again if the lock allows it, and return the markers that the start rests on."""
+        state, lock = self.state, self.lock
+        fitting, comparable = comparison.fitting if comparison else 0, comparison is not None
+        start: Start | str = self.no_start
+        voters, known = [view.id for view in frame.views], UNKNOWN_ANGLE**4
+        if comparable and not state.settings.reinitialize:
+            pass
+        elif state.position in state:
+            moment = state.at(min(time, state.now))
+            prior = self._prior(moment, frame, fix)
+            # Where only the position is missing, the heading helps to find it, or else objects.
+            if lock.trusted and not comparable:
+                known = max(state.heading_variance, prior.tilt_variance)
+                start = find_pose(moment, frame, self.noise, prior._replace(heading_variance=known))
+                comparable = isinstance(start, str)
+            if isinstance(start, str):
+                start, known = find_pose(moment, frame, self.noise, prior), prior.heading_variance
+            if isinstance(start, Start):
+                start = start._replace(present_votes=fitting)
+        else:
+            recent = self._attitudes.recent(state, frame.time, lock.trusted)
+            tolerance = self.noise.tolerance(state.settings) if lock.trusted else LARGE_ANGLE
+            gravity, tolerance = self._gravity.in_world(), min(tolerance, LARGE_ANGLE)
+            start = self._attitudes.find(state, recent, gravity, self.noise.variance, tolerance)
+            voters = list(recent)
+        lone_suspect = len(voters) == 1 and self._markers.is_suspect(voters[0])
+        if isinstance(start, str):
+            self.no_start = start
+        elif views := [view for view in frame.views if view.id in start.ids]:
+            rival = Rival(len(start.ids), start.present_votes, start.angle, lone_suspect)
+            if lock.yields_to(rival, comparable):
+                if comparable and lock.trusted:
+                    self.forget_learnt()
+                elif comparable:
+                    self._landmarks.forget()
+                recovery.start_from_markers(state, lock, start, min(time, state.now), comparable)
+                self.lone.close()
+                if state.placed and len(views) == 1:
+                    self.lone.open(views[0], known)
+                return frame._replace(views=views)
+        if comparison and lock.gives_up(frame.time, fitting, lone_suspect):
+            self.forget_learnt()
+            recovery.give_up(state, lock, Event.UNSUPPORTED)
+            comparison.passed = [False] * len(comparison.passed)
+        return None
+
+    def _prior(self, moment: Moment, frame: MarkerFrame, fix: Fix | None = None) -> Prior:
+        """Return what is known of the camera's pose without the markers and the heading."""
+        level, tilt_variance = tilt_prior(self.state, self._gravity.in_world())
+        quat = so3.multiply(moment.quat_xyzw, self.camera(frame).calibration.rotation.value)
+        prior = Prior(so3.multiply(level, quat), tilt_variance, UNKNOWN_ANGLE**4)
+        if fix:
+            travel = UNKNOWN_SPEED * (moment.time - fix.time)
+            variance = max(fix.variances) + travel**2 + so3.dot(frame.lever_arm, frame.lever_arm)
+            variance += MIN_POSITION_SIGMA**2
+            prior = prior._replace(position=fix.position, position_variance=variance)
+        return prior

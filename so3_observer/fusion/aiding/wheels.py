@@ -1,0 +1,253 @@
+"""Odometry as a source: the base's velocity in its own axes, and standstill.
+
+Its rate of turn only tells standstill and slip. It is often this IMU's own gyro, and else worse.
+"""
+
+from collections import deque
+from math import dist, radians
+from typing import NamedTuple
+
+import numpy as np
+
+from ...geometry import so3
+from ...geometry.poses import Pose
+from ...geometry.so3 import Floats
+from ...models import wheels
+from ..estimator import Estimator, Source
+from ..filter.blocks import Block, RotationBlock
+from ..filter.measurement import Measurement
+from ..filter.records import NoiseLevel
+from ..filter.update import Innovation, update
+from ..motion.propagation import Moment
+from ..motion.state import State
+from ..motion.strapdown import significant
+from ..recovery import MISS_INFLATION, MISS_TIME
+from ..tuning import CONFIRMATIONS, GATE_SIGMAS, PATIENCE, STEP, TIMEOUT
+
+SLIP_INFLATION = 3.0  # on its variance, since a slip lasts for several steps
+SLIP_ONSET = 0.2  # s within which a fault of the wheels outgrows their noise; a tilt takes longer
+MIN_RAMP = radians(1.0)  # a gentler slope cannot be told from an error of the pitch
+MAX_SLIP_TIME = 15.0  # s for which wheels that steadily disagree stay out; then the IMU is unsure
+
+
+class Travel(NamedTuple):
+    """The base's mean motion between two times, in its own axes."""
+
+    start: float
+    end: float
+    velocity: Floats  # m/s
+    rate: Floats  # rad/s
+    mount: Pose  # T_imu_base
+
+
+class WheelSource(Source):
+    """The wheels' scale and pivot are states, and their slip on each axis is a measured noise."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        super().__init__(estimator, "odometry", "m/s")
+        self.scale = Block("wheel scale", 1, wheels.SCALE_SIGMA, wheels.SCALE_WALK**2)
+        self.pivot = Block("wheel pivot", 1, wheels.PIVOT_SIGMA)  # along the base's x
+        self.slips = [NoiseLevel(wheels.FIRST_SLIP) for _ in range(3)]
+        self.gate, self._standstill = SlipGate(), Standstill()
+        self._gathered: Travel | None = None
+        self.state.add_with_position(self.scale, self.pivot)
+
+    def add(self, travel: Travel) -> None:
+        """Join the samples into steps."""
+        earlier, self._gathered = self._gathered, None
+        if earlier and earlier.end == travel.start:
+            share = (travel.end - travel.start) / (travel.end - earlier.start)
+            velocity, rate = (
+                [old + share * (new - old) for old, new in zip(*pair)]
+                for pair in zip(earlier[2:4], travel[2:4])
+            )
+            travel = Travel(earlier.start, travel.end, velocity, rate, travel.mount)
+        if travel.end - travel.start < STEP:
+            self._gathered = travel
+        else:
+            self.queue.put(travel.end, self, travel)
+
+    def apply(self, sample: Travel) -> None:
+        state, lock, time = self.state, self.lock, sample.end
+        if state.velocity not in state or not lock.has_attitude:
+            self.record.note(time, "not needed while the positions are good")
+            return
+        if sample.start < state.strapdown.times[0] or time - sample.start > TIMEOUT:
+            return
+        standing = self._standstill.follow(state, sample)
+        measurement = self.measurement(sample, standing)
+        effort = float(wheels.slip_effort((*sample.velocity, *sample.rate)))
+        measurement.variances = effort * np.array([slip.variance for slip in self.slips])
+        measurement.moves = "all" if lock.heading_known else "tilt"
+        innovation = Innovation(state, measurement)
+        ratio, residual = float(innovation.ratios().max()), measurement.residual.tolist()
+        limit = max(wheels.CREEP_SPEED, GATE_SIGMAS * measurement.variances.sum() ** 0.5)
+        if not self.gate.admits(residual, ratio, limit, abs(time - lock.marker_time) < 2.0 * STEP):
+            outcome = "left out: it disagrees with the IMU"
+            self.record.note(time, outcome, so3.norm(residual), max(ratio, 1.01))
+            self._standstill.release(state)
+            lock.warnings["odometry_slip"] += not self.gate.open
+            return
+        if not standing:
+            for slip, square, explained in zip(
+                self.slips, innovation.squares.tolist(), innovation.explained.tolist()
+            ):
+                slip.learn(square / effort, explained / effort, wheels.MIN_SLIP**2)
+        # Wheels that turn the base otherwise than the gyro says are slipping just now.
+        rate = so3.subtract(state.strapdown.mean_rate(sample.start, time), state.bias.value)
+        spin = np.subtract(sample.rate, so3.rotate(so3.inverse(sample.mount[1]), rate))
+        slip = wheels.SLIP_ARM**2 * (spin.dot(spin) if standing else spin[2] ** 2)
+        measurement.variances[: 2 + standing] += slip
+        measurement.variances *= SLIP_INFLATION
+        if self.gate.creeping:  # As after a bump, the tilt or the velocity is further off.
+            variance = MISS_INFLATION * so3.dot(residual, residual)
+            tilt = variance / (so3.GRAVITY * MISS_TIME) ** 2
+            state.inflate({state.attitude: tilt, state.velocity: variance})
+        update(state, measurement if self.gate.creeping else innovation, self.record)
+        lock.velocity_time = self.record.last_used
+        self._standstill.update(state, time, standing)
+        if (
+            state.settings.two_d_mode
+            and not standing
+            and (floor := floor_measurement(state, sample))
+        ):
+            update(state, floor)
+
+    def measurement(self, travel: Travel, standing: bool) -> Measurement:
+        state, strapdown, start, end = self.state, self.state.strapdown, travel.start, travel.end
+        moment = state.at(0.5 * (start + end))
+        R_base_imu = np.array(so3.matrix(travel.mount[1])).T
+        R_world_imu = np.array(so3.matrix(moment.quat_xyzw))
+        # The wheels give a mean velocity, which a shaking robot's IMU does not have at the middle.
+        first, middle, last = map(strapdown.travel_at, (start, moment.time, end))
+        mean = so3.scaled(so3.subtract(last[6:], first[6:]), 1.0 / (end - start))
+        shake = so3.rotate(moment.quat_world_gyro, so3.subtract(mean, middle[3:6]))
+        measured = np.array(travel.velocity)
+        rate = so3.subtract(strapdown.mean_rate(start, end), state.bias.value)
+        is_turning = any(significant(rate, strapdown.rate_variance(start, end)))
+        model = wheels.wheel_velocity(
+            R_base_imu.dot(R_world_imu.T),
+            np.add(moment.velocity, shake),
+            R_world_imu.dot(rate),
+            R_base_imu.dot(travel.mount[0]),
+            np.array((*self.pivot.value, 0.0, 0.0)),
+            self.scale.value[0],
+            measured * (not standing),  # At a standstill a reading is all noise.
+            measured,
+        )
+        jacobians = {
+            state.attitude: model.by_attitude,
+            state.velocity: model.by_velocity,
+            state.bias: -model.by_rate.dot(R_world_imu),
+            self.scale: model.by_scale,
+            self.pivot: model.by_pivot[:, :1] * is_turning,
+        }
+        return Measurement(moment, model.residual, jacobians, np.ones(3))
+
+
+def floor_measurement(state: State, travel: Travel) -> Measurement | None:
+    """The base does not climb, unless its pitch shows a ramp. A gentler slope is the noise."""
+    moment = state.at(travel.end)
+    quat_world_base = so3.multiply(moment.quat_xyzw, travel.mount[1])
+    climb, limit = (
+        so3.rotate(quat_world_base, travel.velocity)[2],
+        MIN_RAMP * so3.norm(travel.velocity),
+    )
+    if not abs(climb) < limit:
+        return None
+    variances = np.array([SLIP_INFLATION * (limit**2 + (MIN_RAMP * wheels.CREEP_SPEED) ** 2)])
+    return Measurement(
+        moment, np.array(moment.velocity[2:]), {state.velocity: np.eye(3)[2:]}, variances
+    )
+
+
+class Standstill:
+    """Measures that the pose is where it was when the wheels stopped, which shows the bias too."""
+
+    def __init__(self) -> None:
+        self.attitude = RotationBlock("attitude at the stop")
+        self.position = Block("position at the stop", 3)
+        self._crept: Floats = (0.0,) * 6  # m and rad since then, by the wheels
+
+    def follow(self, state: State, travel: Travel) -> bool:
+        """Return whether the wheels stand still, and let go of the pose if they have left it."""
+        dt = travel.end - travel.start
+        step = [dt * value for value in (*travel.velocity, *travel.rate)]
+        self._crept = [total + part for total, part in zip(self._crept, step)]
+        if max(map(abs, self._crept)) > wheels.STANDSTILL:
+            self.release(state)
+        return max(map(abs, step)) < 0.5 * wheels.STANDSTILL
+
+    def release(self, state: State) -> None:
+        self._crept = (0.0,) * 6
+        state.discard(self.attitude)
+        state.discard(self.position)
+
+    def update(self, state: State, time: float, standing: bool) -> None:
+        if self.attitude in state:
+            innovation = Innovation(state, self.measurement(state, state.at(time)))
+            if innovation.ratios().max() < 1.0:
+                update(state, innovation)
+            else:  # It is being turned or lifted.
+                self.release(state)
+        elif standing:
+            moment = state.at(state.time)
+            self.attitude.value, self.position.value = moment.quat_xyzw, moment.position
+            state.clone(self.attitude, state.attitude)
+            state.clone(self.position, state.position)
+
+    def measurement(self, state: State, moment: Moment) -> Measurement:
+        turn = so3.log(so3.multiply(moment.quat_xyzw, so3.inverse(self.attitude.value)))
+        shift = so3.subtract(moment.position, self.position.value) if state.placed else so3.ZERO
+        turns, shifts = np.hsplit(np.eye(6), 2)
+        jacobians = {state.attitude: turns, self.attitude: -turns}
+        if state.placed:
+            jacobians |= {state.position: shifts, self.position: -shifts}
+        variances = np.full(6, wheels.STANDSTILL**2)
+        return Measurement(moment, np.array(turn + shift), jacobians, variances)
+
+
+class SlipGate:
+    """Wheels go wrong abruptly. A disagreement that creeps up is a wrong tilt, and is let in.
+
+    Without the wheels the velocity grows uncertain, and would soon let any error pass again. So
+    wheels that have been shut out come back only once they follow the IMU's changes of speed, and
+    their disagreement has ended.
+    """
+
+    def __init__(self) -> None:
+        self.open = True
+        self.creeping = False  # whether the wheels are let in though they keep disagreeing
+        self._recent: deque[Floats] = deque([so3.ZERO], maxlen=round(SLIP_ONSET / STEP))
+        self._misses = self._surprises = 0  # steps in a row: left out, and beyond the gate
+        self._steps = self._steady = 0  # since it shut, and in a row with a steady residual
+        self._worst = 0.0  # m/s
+        self._residual: Floats = so3.ZERO  # when that row began
+
+    def admits(self, residual: Floats, ratio: float, limit: float, witnessed: bool) -> bool:
+        """Take the estimated velocity less the wheels', its test ratio, and their usual limit.
+
+        While markers have `witnessed` the velocity, it is the wheels that are wrong in any case.
+        """
+        size, recent = so3.norm(residual), self._recent
+        if self.open:
+            abrupt = ratio > 2.0 and min(size, dist(residual, recent[0])) > limit
+            gross = abrupt or (witnessed and ratio > 1.0 and self._surprises > CONFIRMATIONS)
+            self._misses = self._misses + 1 if gross else 0
+            self._surprises = self._surprises + 1 if ratio > 1.0 else 0
+            self.creeping = not gross and self._surprises > CONFIRMATIONS
+            if self._misses > CONFIRMATIONS:
+                self.open, self._steps, self._steady, self._worst = False, 0, 0, size
+            elif not gross:
+                recent.append(residual)
+            return not gross
+        self._steps, self._worst = self._steps + 1, max(self._worst, size)
+        if dist(residual, self._residual) < limit:
+            self._steady += 1
+        else:
+            self._steady, self._residual = 0, residual
+        ended = size < max(0.5 * self._worst, limit) or self._steps * STEP > MAX_SLIP_TIME
+        self.open = self._steady >= PATIENCE and ratio < 1.0 and ended
+        self._misses = self._surprises = 0
+        recent.append(residual)
+        return self.open

@@ -1,0 +1,1 @@
+"""How the IMU moves the state: the attitude alone, or with the position and velocity."""

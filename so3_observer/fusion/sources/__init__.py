@@ -1,1 +1,0 @@
-"""One module a sensor's model. Each makes measurements, and never touches the covariance."""
