@@ -11,8 +11,6 @@ from .tuning import LARGE_ANGLE, MAX_HEADING_SIGMA, UNKNOWN_ANGLE, UNKNOWN_SPEED
 RESTART_BIAS_SIGMA = 0.05  # rad/s; a changed bias may be why the estimate was lost
 MAX_POSITION_SIGMA = 3.0  # m; a position less certain must be found afresh
 MAX_SPEED = 300.0  # m/s; nothing that reads markers is as fast, so the estimate has diverged
-MISS_INFLATION = 0.03  # of a near miss's square, so that the second such sample passes the gate
-MISS_TIME = 0.3  # s in which a velocity error is taken to have caused that miss
 
 
 class Start(NamedTuple):

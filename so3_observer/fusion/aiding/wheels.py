@@ -21,7 +21,6 @@ from ..filter.update import Innovation, update
 from ..motion.propagation import Moment
 from ..motion.state import State
 from ..motion.strapdown import significant
-from ..recovery import MISS_INFLATION, MISS_TIME
 from ..tuning import CONFIRMATIONS, GATE_SIGMAS, PATIENCE, STEP, TIMEOUT
 
 SLIP_INFLATION = 3.0  # on its variance, since a slip lasts for several steps
@@ -99,11 +98,7 @@ class WheelSource(Source):
         slip = wheels.SLIP_ARM**2 * (spin.dot(spin) if standing else spin[2] ** 2)
         measurement.variances[: 2 + standing] += slip
         measurement.variances *= SLIP_INFLATION
-        if self.gate.creeping:  # As after a bump, the tilt or the velocity is further off.
-            variance = MISS_INFLATION * so3.dot(residual, residual)
-            tilt = variance / (so3.GRAVITY * MISS_TIME) ** 2
-            state.inflate({state.attitude: tilt, state.velocity: variance})
-        update(state, measurement if self.gate.creeping else innovation, self.record)
+        update(state, innovation, self.record)
         lock.velocity_time = self.record.last_used
         self._standstill.update(state, time, standing)
         if (
@@ -217,7 +212,6 @@ class SlipGate:
 
     def __init__(self) -> None:
         self.open = True
-        self.creeping = False  # whether the wheels are let in though they keep disagreeing
         self._recent: deque[Floats] = deque([so3.ZERO], maxlen=round(SLIP_ONSET / STEP))
         self._misses = self._surprises = 0  # steps in a row: left out, and beyond the gate
         self._steps = self._steady = 0  # since it shut, and in a row with a steady residual
@@ -235,7 +229,6 @@ class SlipGate:
             gross = abrupt or (witnessed and ratio > 1.0 and self._surprises > CONFIRMATIONS)
             self._misses = self._misses + 1 if gross else 0
             self._surprises = self._surprises + 1 if ratio > 1.0 else 0
-            self.creeping = not gross and self._surprises > CONFIRMATIONS
             if self._misses > CONFIRMATIONS:
                 self.open, self._steps, self._steady, self._worst = False, 0, 0, size
             elif not gross:

@@ -14,7 +14,7 @@ from ...filter.update import update
 from ...lock import Agreement, Event, Rival
 from ...motion.paper_gain import follows_the_paper
 from ...motion.propagation import Moment
-from ...recovery import MISS_INFLATION, MISS_TIME, Start
+from ...recovery import Start
 from ...tuning import GATE_SIGMAS, LARGE_ANGLE, SMALL_ANGLE, TIMEOUT, UNKNOWN_ANGLE, UNKNOWN_SPEED
 from ..gravity.source import GravitySource
 from ..position import MIN_POSITION_SIGMA, Fix
@@ -27,6 +27,8 @@ from .records import MarkerRecords
 from .start import NO_MARKER, AttitudeFinder, find_pose, tilt_prior
 from .views import MarkerFrame, MarkerView
 
+MISS_INFLATION = 0.03  # of a near miss's square, so that the second such image passes the gate
+MISS_TIME = 0.3  # s in which a velocity error is taken to have caused that miss
 KNOCK_SHARE = 0.1  # of near misses that a knock to the camera causes, and not the estimate
 MAX_CAMERAS = 16  # each has states of its own
 
