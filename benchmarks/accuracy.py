@@ -10,6 +10,7 @@ import peers
 from ahrs.filters import Madgwick, Mahony
 from recordings import (
     BOARD,
+    CALIBRATED,
     GROUPS,
     SPARSE,
     Score,
@@ -51,6 +52,7 @@ TABLES: dict[str, dict[str, Row]] = {
     },
     "markers": {
         "no positions": ours(ALL, keep=without_mocap),
+        "no positions, calibrated": ours(ALL, keep=without_mocap, **CALIBRATED),
         "solvePnP": (peers.with_solve_pnp, ALL),
         **{
             f"cam{n} alone": ours(
@@ -65,7 +67,10 @@ TABLES: dict[str, dict[str, Row]] = {
         "1 Hz, 10 cm of noise": ours(ALL, keep=partial(thinned, TF, 1, 0.1)),
         "cut for 10 s in every 30": ours(ALL, keep=mocap_cut),
     },
-    "sparse": {"ours": ours((*SPARSE, "board"))},
+    "sparse": {
+        "ours": ours((*SPARSE, "board")),
+        "calibrated": ours(("corridor", "husky", "kobuki", "room", "board"), **CALIBRATED),
+    },
     "imu": {
         "ours": ours(ALL, keep=imu_alone),
         "VQF": (peers.with_vqf, ALL),

@@ -46,6 +46,7 @@ WHEELED = (*SPARSE["corridor"], *SPARSE["husky"], *SPARSE["kobuki"])
 BOARD = "tumvi-board"
 SCENES = {**dict.fromkeys(GROUPS["drone"], "umd"), "euroc-april-a": "euroc-april-a"}
 ADDED_BIAS = (0.1, 0.3, -0.2)  # rad/s, in the real and made groups
+CALIBRATED = {"camera_rotation_sigma": 0.001}  # for the rigs whose given mounting is right
 DICTIONARY = "DICT_APRILTAG_36h11"
 TOPICS = {
     "imu": IMU,
@@ -82,14 +83,18 @@ class Score(NamedTuple):
 
 @cache
 def events_of(bags: Path, name: str) -> list[Event]:
+    parameters = {"dictionary": DICTIONARY, "use_magnetometer": "magnetometer" in name}
+    parameters |= {
+        "odometry_topic": "/odom" * (name in WHEELED),
+        "border_bits": 1 + (name == BOARD),
+    }
+    return read_events(bags / name, parameters)
+
+
+def read_events(path: Path, parameters: dict) -> list[Event]:
     """Pictures are replaced by the lines of sight that the marker stage finds in them."""
     events = []
-    with Bag(bags / name) as bag:
-        parameters = {"dictionary": DICTIONARY, "use_magnetometer": "magnetometer" in name}
-        parameters |= {
-            "odometry_topic": "/odom" * (name in WHEELED),
-            "border_bits": 1 + (name == BOARD),
-        }
+    with Bag(path) as bag:
         playback = Playback(bag, parameters)
         stages = [Pipeline({}).marker(0, camera) for camera in playback.cameras]
         for topic, arrival_ns, message in bag.messages(playback.roles):
@@ -114,8 +119,12 @@ def run(
         parameters.setdefault("marker_map", str(bags / f"{name}.map.yaml"))
     if name in WHEELED:
         parameters.setdefault("odometry_topic", "/odom")
+    return run_on(keep(events_of(bags, name)), parameters)
+
+
+def run_on(events: Events, parameters: dict) -> Result:
     pipeline = Pipeline(parameters)
-    estimates = [out for event in keep(events_of(bags, name)) if (out := feed(pipeline, event))]
+    estimates = [out for event in events if (out := feed(pipeline, event))]
     return Result(
         np.array([item.stamp_ns for item in estimates]),
         np.array([item.quat_xyzw for item in estimates]),
@@ -136,12 +145,15 @@ def from_csv(path: Path) -> Result:
 def score(bags: Path, name: str, result: Result) -> Score:
     truth = TruthFile(bags / f"{name.removesuffix('-late-camera')}.truth.tum")
     first_ns = next(event.data.stamp_ns for event in events_of(bags, name) if event.topic == IMU)
-    truths = truth(result.stamps_ns)
     start_ns = first_ns + (5e9 if name in SCENES or name == BOARD else 15e9)
     if bags.name == "sparse":
         sightings = (event.data for event in events_of(bags, name) if event.topic == LINE_OF_SIGHT)
         start_ns = next(seen.stamp_ns for seen in sightings if seen.vectors) + 3e9
-    rows = result.stamps_ns >= start_ns
+    return score_from(start_ns, truth, result)
+
+
+def score_from(start_ns: float, truth: TruthFile, result: Result) -> Score:
+    rows, truths = result.stamps_ns >= start_ns, truth(result.stamps_ns)
     rows &= ~np.isnan(truths[:, 0])
     quats, truths = result.quats[rows], truths[rows]
     errors = np.degrees(batch.log(batch.multiply(quats, batch.inverse(truths))))

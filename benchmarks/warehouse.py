@@ -1,4 +1,4 @@
-"""Gazebo's drives in a warehouse: the corners of three detectors, and the surveyed maps.
+"""Gazebo's drives in a warehouse: localisation, the surveyed maps, and three detectors' corners.
 
 A drive is a bag whose folder also has `truth.tum` (the IMU), `true_map.yaml` and `rig.json`.
 """
@@ -14,13 +14,15 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-from recordings import alignment, scale_error
+from plain_filter import with_plain_filter
+from recordings import Result, alignment, read_events, run_on, scale_error, score_from
 from replay import COMMAND, measure
 
 from so3_observer.bags.reader import Bag
 from so3_observer.bags.trajectory import TruthFile
 from so3_observer.geometry import batch, so3
 from so3_observer.messages.records import read_stamp
+from so3_observer.parameters.parameter_files import read_parameters
 from so3_observer.storage.marker_map import read_marker_map
 from so3_observer.vision import apriltag, aruco, images
 from so3_observer.vision.tracker import MarkerTracker
@@ -137,8 +139,45 @@ def surveys(drives: list[Path], folder: Path) -> None:
         )
 
 
+def scored(result: Result, truth: TruthFile) -> str:
+    score = score_from(result.stamps_ns[0] + 3e9, truth, result)
+    return (
+        f"{score.attitude:.2f} [{score.beyond:.1%}], "
+        f"{100 * score.position_90:.1f} cm [{score.position_beyond:.1%}]"
+    )
+
+
+def truth_in(surveyed: dict, true: dict, drive: Path, folder: Path) -> TruthFile:
+    """Move a drive's truth by the yaw and the shift that bring the true map to a surveyed one."""
+    ours, theirs = (np.array([own[id_].position for id_ in surveyed]) for own in (surveyed, true))
+    a, b = ((points - points.mean(axis=0)) @ (1.0, 1j, 0.0) for points in (ours, theirs))
+    turn, rows = so3.exp((0.0, 0.0, np.angle(np.vdot(b, a)))), np.loadtxt(drive / "truth.tum")
+    rows[:, 1:4] = batch.rotate(turn, rows[:, 1:4] - theirs.mean(axis=0)) + ours.mean(axis=0)
+    rows[:, 4:] = batch.multiply(turn, rows[:, 4:])
+    np.savetxt(folder / "truth.tum", rows, "%.7f")
+    return TruthFile(folder / "truth.tum")
+
+
+def localisation(drives: list[Path], folder: Path) -> None:
+    """Run each drive on its true map, and where they fit on the first drive's survey and rig."""
+    out, rig, first = folder / "map.yaml", folder / "rig.yaml", drives[0]
+    measure(*COMMAND, "survey", first, "--size", 0.16, *WHEELS, "--calibrate", rig, "--out", out)
+    print("| drive | true map | the plain filter | surveyed map and rig |")
+    for drive in drives:
+        events, path = read_events(drive, {"odometry_topic": "/odom"}), drive / "true_map.yaml"
+        true, truth = read_marker_map(path), TruthFile(drive / "truth.tum")
+        cells = [
+            scored(run_on(events, {"marker_map": str(path), "odometry_topic": "/odom"}), truth),
+            scored(with_plain_filter(events, true, truth), truth),
+        ]
+        if all((drive / n).read_text() == (first / n).read_text() for n in (path.name, "rig.json")):
+            moved = truth_in(read_marker_map(out), true, drive, folder)
+            cells.append(scored(run_on(events, read_parameters(rig)), moved))
+        print(f"| {drive.name} | {' | '.join(cells)} |", flush=True)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (corners, surveys)}
+    parts = {part.__name__: part for part in (localisation, surveys, corners)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("drives", type=Path, nargs="+")
     parser.add_argument("--only", choices=parts)
