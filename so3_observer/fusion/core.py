@@ -73,7 +73,8 @@ class Filter(Estimator):
         state = self.state
         blocks = (state.bias, state.position, state.velocity, state.force_bias, state.map_tilt)
         covariance = np.pad(state.present_joint(state.attitude, *blocks), (0, 1))
-        covariance[6:9, 6:9] = self.pose_covariance[3:6, 3:6]
+        pose = np.r_[:3, 6:12]
+        covariance[np.ix_(pose, pose)] = self.pose_covariance
         return covariance
 
     @property
@@ -198,6 +199,8 @@ class Filter(Estimator):
 
     def estimate_position(self, inertial: bool) -> None:
         """Change the state, keeping the attitude and the bias. Recent fixes give the position."""
+        if not inertial:
+            self.markers.lone.hand_over()
         self.state.estimate_position(inertial)
         if inertial and (positions := self.joined(PositionSource)):
             positions.hand_over()
@@ -240,6 +243,7 @@ class Filter(Estimator):
         fix = Fix(time, as_vector(time, position), as_vector(time, variances))
         if min(fix.variances) < 0.0:
             raise InputError(f"a position at time {time} has a negative variance")
+        self.markers.lone.hand_over()  # A position leaves a marker only one pose.
         self.source(PositionSource).add(fix)
         if self.estimates_position and not self.markers.cameras:  # No image is to be waited for.
             self._advance(min(time, self.time))

@@ -12,6 +12,7 @@ from simulated import Run, map_file, recording, seconds
 
 import so3_observer.fusion
 from so3_observer import AttitudeFilter, InertialFilter, MarkerView, Observer, Sighting
+from so3_observer.fusion.tuning import MAX_SAMPLES
 from so3_observer.geometry import so3
 from so3_observer.simulation.sensors import ODOMETRY, feed
 from so3_observer.stages.pipeline import Pipeline
@@ -91,3 +92,19 @@ def test_a_reset_owes_nothing_to_earlier_warnings_and_raises_none(tmp_path):
             pipeline.observer.reset()
         feed(pipeline, event)
     assert set(pipeline.problems()) == {"marker_axes"} and pipeline.observer.filter.motion()
+
+
+def test_an_id_that_is_twice_in_an_image_has_one_block():
+    inertial = InertialFilter()
+    for step in range(100):
+        inertial.update_imu(step / 100, so3.ZERO, so3.UP_FORCE)
+        inertial.update_markers(step / 100, [*VIEWS, VIEWS[0]])
+    names = [block.name for block in inertial.state.blocks]
+    assert names.count("marker 0") == 1 and so3.norm(inertial.position) < 0.01
+
+
+def test_stamps_far_ahead_do_not_shut_other_sources_out():
+    inertial = InertialFilter()
+    for step in range(MAX_SAMPLES + 1):
+        inertial.update_position(1e6 + step, so3.ZERO, (1.0, 1.0, 1.0))
+    assert at_rest(inertial, range(150)).sources["odometry"].last_used > 1.0

@@ -26,7 +26,7 @@ from ..tuning import CONFIRMATIONS, GATE_SIGMAS, PATIENCE, STEP, TIMEOUT
 SLIP_INFLATION = 3.0  # on its variance, since a slip lasts for several steps
 SLIP_ONSET = 0.2  # s within which a fault of the wheels outgrows their noise; a tilt takes longer
 MIN_RAMP = radians(1.0)  # a gentler slope cannot be told from an error of the pitch
-MAX_SLIP_TIME = 15.0  # s for which wheels that steadily disagree stay out; then the IMU is unsure
+MAX_SLIP_TIME = 15.0  # s that steadily disagreeing wheels stay out; the IMU alone lasts no longer
 
 
 class Travel(NamedTuple):

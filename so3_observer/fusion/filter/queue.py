@@ -12,9 +12,10 @@ class Queue:
         self._count = 0  # keeps samples of one time in their order of arrival
 
     def put(self, time: float, source: Any, sample: Any) -> None:
-        if len(self._heap) < MAX_SAMPLES:
-            self._count += 1
-            heappush(self._heap, (time, self._count, source, sample))
+        if len(self._heap) >= MAX_SAMPLES:  # Stamps that are far ahead must not shut others out.
+            self._heap = sorted(self._heap)[: MAX_SAMPLES // 2]
+        self._count += 1
+        heappush(self._heap, (time, self._count, source, sample))
 
     def pop(self, until: float) -> tuple[float, Any, Any] | None:
         """Return the oldest sample's time, source and itself, unless it is later than `until`."""

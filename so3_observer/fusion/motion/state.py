@@ -291,7 +291,7 @@ class State(BlockState):
         self.reset(self.position, variances)
         shift = so3.subtract(position, self.at(time).position)
         self.position.value, self.placed = so3.add(self.position.value, shift), True
-        if not self.marginal(self.map_tilt).any():  # Until now there was no map to lean.
+        if not self.marginal(self.map_tilt).any():  # It matters from the first position on.
             self.inflate({self.map_tilt: (so3.GRAVITY * self.settings.map_tilt_sigma) ** 2})
 
     def lose_position(self) -> None:

@@ -47,7 +47,7 @@ class Landmarks:
     def blocks(self, frame: MarkerFrame) -> list[Block | None]:
         """Return each view's block. In a crowd, those that find no room have none."""
         tracked, views = self._tracked, frame.views
-        new = [view for view in views if view.id not in tracked]
+        new = list({view.id: view for view in views if view.id not in tracked}.values())
         for view in views:
             if view.id in tracked:
                 tracked[view.id] = tracked.pop(view.id)

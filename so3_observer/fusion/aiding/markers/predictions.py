@@ -116,7 +116,8 @@ class Corners(Prediction):
     ) -> None:
         super().__init__(state, frame, time)
         self._calibration, self._blocks = calibration, landmarks.blocks(frame)
-        self.usable = [block is not None for block in self._blocks]  # Else it would pass for exact.
+        # A marker with no block only votes, since the update would take its position as exact.
+        self.usable = [block is not None for block in self._blocks]
         self.unmodelled = [
             0.0 if block else landmarks.variance(view, frame)
             for view, block in zip(frame.views, self._blocks)
@@ -182,6 +183,6 @@ class Corners(Prediction):
         own = np.concatenate((by_marker, model.by_marker_attitude), axis=2)
         for index, block in enumerate(self._blocks):
             if block:
-                jacobians[block] = np.zeros((*model.residuals.shape, block.size))
+                jacobians.setdefault(block, np.zeros((*model.residuals.shape, block.size)))
                 jacobians[block][index] = own[index, :, : block.size]
         return self._measurement(corrected.residuals, jacobians, (2, 6)), corrected

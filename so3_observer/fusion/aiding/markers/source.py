@@ -1,5 +1,6 @@
 """What becomes of an image: it is compared, the lock is asked, and the state is corrected."""
 
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -27,8 +28,9 @@ from .records import MarkerRecords
 from .start import NO_MARKER, AttitudeFinder, find_pose, tilt_prior
 from .views import MarkerFrame, MarkerView
 
-MISS_INFLATION = 0.03  # of a near miss's square, so that the second such image passes the gate
-MISS_TIME = 0.3  # s in which a velocity error is taken to have caused that miss
+# A near miss is a marker that is outside its gate, but less than LARGE_ANGLE from its prediction.
+NEAR_MISS_INFLATION = 0.03  # of its squared error, so that the second such image passes the gate
+NEAR_MISS_TIME = 0.3  # s in which a velocity error is taken to have caused that miss
 KNOCK_SHARE = 0.1  # of near misses that a knock to the camera causes, and not the estimate
 MAX_CAMERAS = 16  # each has states of its own
 
@@ -83,7 +85,7 @@ class MarkerSource(Source):
         if lock.marker_time > -inf and not follows_the_paper(state, lock.settled):
             self._watch_bias()
         if not state.placed:
-            self.lone.close()
+            self.lone.hand_over()
         elif lock.trusted and lock.marker_time - self._levelled_time > TIMEOUT:
             self._levelled_time = lock.marker_time
             if change := self._landmarks.relevel():
@@ -101,11 +103,12 @@ class MarkerSource(Source):
         self.noise = camera.noise
         if state.position not in state:
             self._attitudes.add(frame, state.strapdown.quat_at(time))
-        self._resolve_lone(frame, time)
+        if not (frame := self._resolve_lone(frame, time)).views:
+            return []
         comparison = started = None
         if lock.in_world and (state.placed or state.position not in state):
             comparison = camera.compare(self._predict(frame, time), lock.settled, learn=True)
-            if not comparison.supports(state) and self._allow_for_miss(comparison):
+            if not comparison.supports(state) and self._inflate_for_near_miss(comparison):
                 comparison = camera.compare(self._predict(frame, time), True, learn=False)
         if lock.contest(frame.time, len(frame.views), comparison.fitting if comparison else 0):
             started = self._search(frame, time, comparison, fix)
@@ -127,7 +130,7 @@ class MarkerSource(Source):
             self._correct(camera, comparison, bool(started))
             if self.lone.view and self.lone.view.id == used[0].id:
                 moment = state.at(min(time, state.now))
-                self.lone.weigh(moment, used[0], self._prior(moment, frame), frame.lever_arm)
+                self.lone.add_image(moment, used[0], self._prior(moment, frame), frame.lever_arm)
         camera.note(comparison)
         heading_sigma = abs(state.heading_variance + self.lone.variance) ** 0.5
         bias_sigma = abs(state.marginal(state.bias).diagonal().max()) ** 0.5
@@ -155,13 +158,21 @@ class MarkerSource(Source):
         else:
             update(state, comparison.innovation)
 
-    def _resolve_lone(self, frame: MarkerFrame, time: float) -> None:
+    def _resolve_lone(self, frame: MarkerFrame, time: float) -> MarkerFrame:
+        """Show the other markers to `lone`, and return the frame less those that must wait."""
+        if not (self.lone.view and self.state.placed):
+            return frame
+        views = []
         for view in frame.views:
-            if self.state.placed and self.lone.view and self.lone.view.id != view.id:
+            lone = self.lone.view
+            if lone and lone.id != view.id and not self._markers.is_suspect(view.id):
                 moment = self.state.at(min(time, self.state.now))
-                self.lone.resolve(moment, view, self._prior(moment, frame), frame.lever_arm)
+                if self.lone.resolve(moment, view, self._prior(moment, frame), frame.lever_arm):
+                    continue
+            views.append(view)
+        return frame._replace(views=views) if self.lone.view else frame
 
-    def _allow_for_miss(self, comparison: Comparison) -> bool:
+    def _inflate_for_near_miss(self, comparison: Comparison) -> bool:
         """Inflate the covariance for markers that miss by a little; return whether that was done.
 
         With no marker to support it, the estimate is the likelier culprit: real errors have heavy
@@ -171,7 +182,7 @@ class MarkerSource(Source):
         state, markers, opposed = self.state, self._markers, any(comparison.passed)
         distances = comparison.prediction.distances.tolist()
         rows = zip(comparison.views, comparison.passed, comparison.errors, distances)
-        misses = [
+        near_misses = [
             (error, distance)
             for view, passed, error, distance in rows
             if not passed
@@ -179,17 +190,18 @@ class MarkerSource(Source):
             and not markers.is_suspect(view.id)
             and (not opposed or markers.mostly_agreed(view.id))
         ]
-        if not misses or (self.lock.settled and not state.placed):  # Then the mocap has glitched.
+        # With given positions, the likelier cause is a glitch of the mocap.
+        if not near_misses or (self.lock.settled and not state.placed):
             return False
-        error, distance = min(misses)
-        turn, shift = MISS_INFLATION * error**2, MISS_INFLATION * (error * distance) ** 2
+        error, distance = min(near_misses)
+        turn, shift = NEAR_MISS_INFLATION * error**2, NEAR_MISS_INFLATION * (error * distance) ** 2
         mounting = self.camera(comparison.prediction.frame).calibration.rotation
         state.inflate({state.attitude: turn, mounting: KNOCK_SHARE * turn, state.position: shift})
-        state.inflate({state.velocity: shift / MISS_TIME**2})
+        state.inflate({state.velocity: shift / NEAR_MISS_TIME**2})
         return True
 
     def _watch_bias(self) -> None:
-        """If the bias moves further in a second than its variance allows, it has far to go.
+        """If the bias moves further in a second than its variance allows, inflate that variance.
 
         That follows a fault of the gyro, which the calibration has then learnt from as well.
         """
@@ -214,19 +226,22 @@ class MarkerSource(Source):
         state, lock = self.state, self.lock
         fitting, comparable = comparison.fitting if comparison else 0, comparison is not None
         start: Start | str = self.no_start
-        voters, known = [view.id for view in frame.views], UNKNOWN_ANGLE**4
+        voters, heading_variance = [view.id for view in frame.views], UNKNOWN_ANGLE**4
         if comparable and not state.settings.reinitialize:
             pass
         elif state.position in state:
             moment = state.at(min(time, state.now))
             prior = self._prior(moment, frame, fix)
-            # Where only the position is missing, the heading helps to find it, or else objects.
+            mounting = self.camera(frame).calibration.rotation.value
+            find = partial(find_pose, moment, frame, mounting, self.noise)
+            # Where only the position is missing, try the known heading first. If no pose fits it,
+            # the markers contradict the estimate.
             if lock.trusted and not comparable:
-                known = max(state.heading_variance, prior.tilt_variance)
-                start = find_pose(moment, frame, self.noise, prior._replace(heading_variance=known))
+                heading_variance = max(state.heading_variance, prior.tilt_variance)
+                start = find(prior._replace(heading_variance=heading_variance))
                 comparable = isinstance(start, str)
             if isinstance(start, str):
-                start, known = find_pose(moment, frame, self.noise, prior), prior.heading_variance
+                start, heading_variance = find(prior), prior.heading_variance
             if isinstance(start, Start):
                 start = start._replace(present_votes=fitting)
         else:
@@ -247,8 +262,8 @@ class MarkerSource(Source):
                     self._landmarks.forget()
                 recovery.start_from_markers(state, lock, start, min(time, state.now), comparable)
                 self.lone.close()
-                if state.placed and len(views) == 1:
-                    self.lone.open(views[0], known)
+                if state.placed and len(views) == 1 and not fix:
+                    self.lone.open(views[0], heading_variance)
                 return frame._replace(views=views)
         if comparison and lock.gives_up(frame.time, fitting, lone_suspect):
             self.forget_learnt()

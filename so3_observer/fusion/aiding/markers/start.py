@@ -6,7 +6,7 @@ import numpy as np
 
 from ....geometry import so3
 from ....geometry.alignment import Pair, agreeing, consensus
-from ....geometry.so3 import Quaternion
+from ....geometry.so3 import Floats, Quaternion
 from ....models.camera import FIRST_CORNER_NOISE
 from ....models.resection import Prior, fit_headings
 from ...motion.propagation import Moment
@@ -97,12 +97,13 @@ class AttitudeFinder:
 
 
 def find_pose(
-    moment: Moment, frame: MarkerFrame, noise: SightingNoise, prior: Prior
+    moment: Moment, frame: MarkerFrame, mounting: Floats, noise: SightingNoise, prior: Prior
 ) -> Start | str:
     """For an estimated position: return the likeliest pose, or what the markers lack for one.
 
     Markers that fit no pose with the others are left out. A lone marker's corners are enough
-    though they fit two poses, since `LoneMarker` then keeps both.
+    though they fit two poses, since `LoneMarker` then keeps both. `mounting` is the rotation that
+    self-calibration applies to the rays.
     """
     views = sorted(frame.views, key=lambda view: noise.markers.is_suspect(view.id))[:MAX_VIEWS]
     headings = np.linspace(0.0, 2.0 * np.pi, HEADINGS, endpoint=False)
@@ -118,7 +119,8 @@ def find_pose(
         if len(views) <= 3:
             return "no pose fits the markers and gravity"
         del views[int(fits.misses[best].argmax())]
-    quat, camera = fits.quats[best].tolist(), fits.positions[best].tolist()
+    quat = so3.multiply(fits.quats[best].tolist(), so3.inverse(mounting))
+    camera = fits.positions[best].tolist()
     distance = min(so3.norm(so3.subtract(view.point, camera)) for view in views) + 1e-9
     variances = np.linalg.pinv(fits.information[best], rcond=1e-15).diagonal()
     probabilities = np.exp(-0.5 * (costs - costs[best]))
