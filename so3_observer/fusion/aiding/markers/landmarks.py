@@ -12,11 +12,12 @@ from ....geometry.batch import Array
 from ....geometry.so3 import Floats
 from ...filter.blocks import Block
 from ...filter.measurement import Measurement
-from ...filter.records import FIRST_NOISE_MEMORY, NOISE_MEMORY
+from ...filter.records import NOISE_MEMORY
 from ...motion.state import State
 from .views import MAX_VIEWS, MarkerFrame, MarkerView
 
 MARKER_ANGLE_SIGMA = radians(1.0)  # where the map states none: paper on a wall
+DEFAULT_WEIGHT = 3.0  # measured errors of the map that the default sigmas count for
 SWAY = 0.1  # m within which the estimate of a rig at rest wanders
 
 
@@ -83,7 +84,7 @@ class Landmarks:
         items = [item for item in self._tracked.values() if item.defaults is not None]
         if not items or items[0].block not in state:
             return None
-        squares, determined = FIRST_NOISE_MEMORY + self._earlier + sum(map(self._evidence, items))
+        squares, determined = DEFAULT_WEIGHT + self._earlier + sum(map(self._evidence, items))
         levels = np.clip(squares / determined, 0.5 * self.levels, 2.0 * self.levels)
         change, self.levels = 1.0 / levels - 1.0 / self.levels, levels
         information = np.concatenate(
