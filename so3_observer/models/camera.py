@@ -65,12 +65,12 @@ class Reprojection:
 
     @cached_property
     def by_attitude(self) -> Array:
-        return self._by_camera_turn + self.by_marker_position @ batch.hat(self._arms)
+        return self.by_camera_turn + self.by_marker_position @ batch.hat(self._arms)
 
     @property
     def by_rotation(self) -> Array:
         """By R_imu_camera."""
-        return self._by_camera_turn @ self._rig.R_world_imu
+        return self.by_camera_turn @ self._rig.R_world_imu
 
     @property
     def by_lever_arm(self) -> Array:
@@ -109,7 +109,8 @@ class Reprojection:
         return self._by_point @ self._R_world_camera.swapaxes(-1, -2)[..., None, :, :]
 
     @cached_property
-    def _by_camera_turn(self) -> Array:
+    def by_camera_turn(self) -> Array:
+        """By a turn of the camera about its own centre, in the world frame."""
         return centre_and_shape(self._by_corner @ batch.hat(self._offsets))
 
 

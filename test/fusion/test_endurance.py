@@ -31,6 +31,15 @@ def test_nothing_creeps(name):
     assert not errors.beyond().any() and (name == "driving" or last[1] > 0.9 * first[1])
 
 
+def test_the_estimates_jitter_at_rest_is_not_taken_for_motion():
+    """Nothing shows the mounting, so its walk adds to the sigma and the attitude stays."""
+    settings = ROBOT | endurance.LONG_RUNS["parked, no wheels"][1]
+    errors = endurance.run(Scene(SceneSettings(duration=600.0, **settings)))
+    first, last = errors.during(30.0, 130.0), errors.during(500.0, 600.0)
+    assert np.abs(last.turns.mean(axis=0) - first.turns.mean(axis=0)).max() < 0.07
+    assert last.turn_sigmas[:, 2].mean() > 1.03 * first.turn_sigmas[:, 2].mean()
+
+
 def test_a_knocked_camera_is_calibrated_again():
     errors = endurance.knock(60.0, 1)
     attitude, _, position, _ = errors.sizes()

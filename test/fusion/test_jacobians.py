@@ -23,6 +23,7 @@ from so3_observer.fusion.aiding.wheels import Standstill, Travel, WheelSource
 from so3_observer.fusion.estimator import Estimator
 from so3_observer.fusion.filter.blocks import Block, BlockState
 from so3_observer.fusion.filter.update import Innovation
+from so3_observer.fusion.motion import station
 from so3_observer.fusion.motion.state import State
 from so3_observer.fusion.motion.strapdown import Strapdown
 from so3_observer.geometry import batch, so3
@@ -140,7 +141,8 @@ def camera(state, random, inertial, corners=True):
 def test_sightings_with_the_cameras_calibration_and_the_maps_errors(
     seed, inertial, corners, monkeypatch
 ):
-    monkeypatch.setattr(landmarks, "SWAY", 1e-12)
+    monkeypatch.setattr(station, "SHIFT_JITTER", 0.0)
+    monkeypatch.setattr(station, "TURN_JITTER", 0.0)
     state, random = random_state(seed, inertial)
     measure = camera(state, random, inertial, corners)
     assert np.abs(measure().residual).max() < 1e-9

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry import so3
+from ...geometry import batch, so3
 from ...geometry.poses import Pose
 from ...geometry.so3 import Floats
 from ...models import wheels
@@ -163,6 +163,7 @@ class Standstill:
         self.attitude = RotationBlock("attitude at the stop")
         self.position = Block("position at the stop", 3)
         self._crept: Floats = (0.0,) * 6  # m and rad since then, by the wheels
+        self._first_estimate: Floats = so3.ZERO  # of that position
 
     def follow(self, state: State, travel: Travel) -> bool:
         """Return whether the wheels stand still, and let go of the pose if they have left it."""
@@ -188,6 +189,7 @@ class Standstill:
         elif standing:
             moment = state.at(state.time)
             self.attitude.value, self.position.value = moment.quat_xyzw, moment.position
+            self._first_estimate = moment.position
             state.clone(self.attitude, state.attitude)
             state.clone(self.position, state.position)
 
@@ -197,6 +199,9 @@ class Standstill:
         turns, shifts = np.hsplit(np.eye(6), 2)
         jacobians = {state.attitude: turns, self.attitude: -turns}
         if state.placed:
+            # A first-estimate Jacobian: else the position's jitter would seem to show the attitude.
+            lever = batch.hat(np.subtract(moment.position, self._first_estimate))
+            jacobians[state.attitude] = turns + shifts.dot(lever)
             jacobians |= {state.position: shifts, self.position: -shifts}
         variances = np.full(6, wheels.STANDSTILL**2)
         return Measurement(moment, np.array(turn + shift), jacobians, variances)

@@ -16,6 +16,7 @@ from ...parameters.filter_settings import FilterSettings
 from ..filter.blocks import Block, BlockState, RotationBlock
 from ..tuning import LONG_MEMORY, SMALL_ANGLE, UNKNOWN_ANGLE, UNKNOWN_SPEED
 from .propagation import Moment, Motion, coast, propagate
+from .station import Station
 from .strapdown import Integrals, Strapdown, between, bias_turn
 
 HEADING = 2  # the index of the attitude's error about the vertical
@@ -27,6 +28,7 @@ class State(BlockState):
     Attributes:
         motion: the blocks that the IMU's history acts on. They come first.
         placed: whether the position means anything. Until then the velocity only holds the tilt.
+        station: the pose for the Jacobians of what only motion shows.
         present, present_covariance: the output, as of the last call of `refresh`. The covariance
             is that of the attitude, position and velocity, as far as they are in the state.
     """
@@ -47,6 +49,7 @@ class State(BlockState):
         self.map_tilt, self.gyro_scale = self.motion[5:]
         self.bias.value = strapdown.bias
         self.placed = False
+        self.station = Station()
         self._clones: dict[Block, Block] = {}
         self._extras: list[Block] = []  # the sources' blocks that need a position
         self._mean_down: Floats = so3.ZERO
@@ -131,6 +134,10 @@ class State(BlockState):
         integrals = self.strapdown.integrals_at(time)
         moment, covariance = self.at(time, integrals), self.covariance
         moving, used = moment.transition.shape
+        if self.placed:  # The accelerometer's bias acts in the station's axes.
+            self.station.follow(moment.position, moment.quat_xyzw)
+            by_bias = moment.transition[self.position.span.start :, self.force_bias.span]
+            by_bias[:] = (self.station.turn @ by_bias.reshape(2, 3, 3)).reshape(6, 3)
         rows = moment.transition.dot(covariance[:used])
         rows[:, :moving] = rows[:, :used].dot(moment.transition.T) + moment.noise
         covariance[:moving], covariance[:, :moving] = rows, rows.T

@@ -9,7 +9,6 @@ from math import radians
 import numpy as np
 
 from ....geometry.batch import Array
-from ....geometry.so3 import Floats
 from ...filter.blocks import Block
 from ...filter.measurement import Measurement
 from ...filter.records import NOISE_MEMORY
@@ -18,7 +17,6 @@ from .views import MAX_VIEWS, MarkerFrame, MarkerView
 
 MARKER_ANGLE_SIGMA = radians(1.0)  # where the map states none: paper on a wall
 DEFAULT_WEIGHT = 3.0  # measured errors of the map that the default sigmas count for
-SWAY = 0.1  # m within which the estimate of a rig at rest wanders
 
 
 @dataclass
@@ -42,7 +40,7 @@ class Landmarks:
         for item in self._tracked.values():
             self._state.discard(item.block)
         self._tracked.clear()
-        self.levels, self._station = np.ones(2), np.zeros(3)
+        self.levels = np.ones(2)
         self._earlier = np.zeros((2, 2))  # `_evidence` of the markers that have left the state
 
     def blocks(self, frame: MarkerFrame) -> list[Block | None]:
@@ -58,16 +56,6 @@ class Landmarks:
             for view in new[::spacing]:
                 self._track(view, frame, in_view)
         return [tracked[view.id].block if view.id in tracked else None for view in views]
-
-    def sway(self, position: Floats) -> Array:
-        """Return the part of the rig's travel, up to SWAY, that may be the estimate's own noise.
-
-        From one place the map's scale does not show, and that noise would seem to show it.
-        """
-        sway = position - self._station
-        sway *= SWAY / max(sway.dot(sway) ** 0.5, SWAY)
-        self._station = position - sway
-        return sway
 
     def variance(self, view: MarkerView, frame: MarkerFrame) -> float:
         """Return the prior variance of a marker's position, in m^2 on each axis."""

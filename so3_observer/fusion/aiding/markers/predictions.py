@@ -134,7 +134,7 @@ class Corners(Prediction):
         (rate, variance), velocity = self._rate(), self.moment.velocity
         velocity = significant(velocity, state.marginal(state.velocity).diagonal().max())
         self._motion = np.array((velocity, significant(rate, variance)))
-        self._sway = landmarks.sway(self.moment.position)
+        state.station.follow(self.moment.position, self.moment.quat_xyzw)
         self._rig = Rig(
             self._R_world_imu,
             np.array(self.moment.position),
@@ -168,13 +168,13 @@ class Corners(Prediction):
         jacobians = {
             state.attitude: model.by_attitude,
             state.position: -by_marker,
-            calibration.print_scale: model.by_shift(self._spokes - self._sway),
+            calibration.print_scale: model.by_shift(self._spokes - state.station.shift),
         }
         if calibration.rotation in state:
             by_offset, by_readout = model.by_time(self._rows, *self._motion)
-            swing = batch.hat(self._sway).dot(rig.R_world_imu)
+            by_turn = model.by_camera_turn + by_marker @ batch.hat(state.station.shift)
             jacobians |= {
-                calibration.rotation: model.by_rotation + by_marker @ swing,
+                calibration.rotation: by_turn @ state.station.turn.dot(rig.R_world_imu),
                 calibration.lever_arm: model.by_lever_arm,
                 calibration.time_offset: by_offset,
                 calibration.readout: by_readout,
