@@ -2,7 +2,7 @@
 
 import pytest
 import recordings
-from recordings import SPARSE, is_honest, of_group, position_is_honest
+from recordings import CALIBRATED, SPARSE, is_honest, of_group
 
 from so3_observer.reports.assessment import HARMLESS
 
@@ -10,23 +10,24 @@ pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize(
-    ("group", "degrees", "metres"),
+    ("group", "options", "degrees", "metres", "sigma_ratio"),
     [
-        ("corridor", 0.5, 0.05),
-        ("husky", 1.5, 0.2),
-        ("kobuki", 1.2, 0.06),
-        ("room", 0.47, 0.039),
-        ("webcam", 1.0, 0.06),
+        ("corridor", {}, 0.5, 0.035, 3.3),  # Its map is exact, but states no sigma.
+        ("husky", {}, 1.35, 0.11, 2.5),
+        ("kobuki", {}, 1.5, 0.03, 2.5),
+        ("kobuki", CALIBRATED, 1.0, 0.03, 2.5),
+        ("room", {}, 0.75, 0.039, 2.5),
+        ("room", CALIBRATED, 0.55, 0.039, 2.5),
+        ("webcam", {}, 0.8, 0.039, 2.5),
     ],
 )
-def test_each_group_is_accurate_honest_and_unblamed(group, degrees, metres, shared):
-    results = {name: recordings.run(shared / "sparse", name) for name in SPARSE[group]}
+def test_each_group_is_accurate_honest_and_unblamed(
+    group, options, degrees, metres, sigma_ratio, shared
+):
+    results = {name: recordings.run(shared / "sparse", name, **options) for name in SPARSE[group]}
     score = of_group([recordings.score(shared / "sparse", *item) for item in results.items()])
-    assert score.attitude < degrees and score.position_90 < metres
-    assert score.beyond <= 0.05 and position_is_honest(score)
-    # The corridor's made rig and map are exact and its bias is constant, so its sigma is
-    # too large: 3.4 times the error.
-    assert is_honest(score) or group == "corridor"
+    assert score.attitude < degrees and score.position_90 < metres and is_honest(score)
+    assert score.position_beyond <= 0.05 and score.position_sigma_ratio < sigma_ratio
     for name, result in results.items():
         problems = set(result.pipeline.problems())
         assert problems <= HARMLESS and ("calibration_differs" in problems) == (

@@ -115,6 +115,15 @@ def test_nor_for_a_late_camera_or_a_rolling_shutter_in_fast_flight(tmp_path):
     assert run.score() < 1.0 and "calibration_differs" not in run.problems
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_nor_are_a_slow_imus_corrections_taken_for_a_late_camera(seed, tmp_path):
+    slow = {"imu_rate": 15.0, "camera_rate": 30.0, "duration": 15.0, "seed": seed}
+    sensors, events = recording(markers=12, mocap=False, **slow)
+    run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))
+    camera = run.pipeline.observer.filter.markers.cameras["camera_optical"].calibration
+    assert abs(camera.time_offset.value[0]) < 0.015
+
+
 def test_a_bias_that_drifts_is_followed(tmp_path):
     slow = {"imu_rate": 30.0, "camera_rate": 4.0, "gyro_bias": (0.01, -0.02, 0.01)}
     sensors, events = recording(robot="differential", markers=6, duration=100.0, **slow)

@@ -17,7 +17,7 @@ from ..filter.blocks import Block, BlockState, RotationBlock
 from ..tuning import LONG_MEMORY, SMALL_ANGLE, UNKNOWN_ANGLE, UNKNOWN_SPEED
 from .propagation import Moment, Motion, coast, propagate
 from .station import Station
-from .strapdown import Integrals, Strapdown, between, bias_turn
+from .strapdown import Integrals, Strapdown, between, bias_turn, significant
 
 HEADING = 2  # the index of the attitude's error about the vertical
 
@@ -29,6 +29,7 @@ class State(BlockState):
         motion: the blocks that the IMU's history acts on. They come first.
         placed: whether the position means anything. Until then the velocity only holds the tilt.
         station: the pose for the Jacobians of what only motion shows.
+        time_offset: the block of the first source that estimates its clock against the IMU's.
         present, present_covariance: the output, as of the last call of `refresh`. The covariance
             is that of the attitude, position and velocity, as far as they are in the state.
     """
@@ -50,6 +51,7 @@ class State(BlockState):
         self.bias.value = strapdown.bias
         self.placed = False
         self.station = Station()
+        self.time_offset = Block("no time offset", 1)
         self._clones: dict[Block, Block] = {}
         self._extras: list[Block] = []  # the sources' blocks that need a position
         self._mean_down: Floats = so3.ZERO
@@ -70,6 +72,11 @@ class State(BlockState):
     @property
     def heading_variance(self) -> float:
         return self.covariance[HEADING, HEADING]
+
+    @property
+    def is_travelling(self) -> bool:
+        """Whether the velocity is more than its own uncertainty explains."""
+        return any(significant(self.velocity.value, self.marginal(self.velocity).diagonal().max()))
 
     def begin(self, strapdown: Strapdown) -> None:
         """Go on with a new history, whose gyro frame is the world."""
@@ -220,6 +227,13 @@ class State(BlockState):
             transport = batch.hat(error[moved].reshape(2, 3)).reshape(6, 3)
             covariance[moved] += transport.dot(covariance[self.attitude.span])
             covariance[:, moved] += covariance[:, self.attitude.span].dot(transport.T)
+            if self.time_offset in self and self.is_travelling:
+                # Likewise for the position that lies that offset along the velocity. Else each
+                # correction of the velocity would pass for an acceleration that shows the offset.
+                place, offset = self.position.span, self.time_offset.span
+                change = error[self.velocity.span, None]
+                covariance[place] += change.dot(covariance[offset])
+                covariance[:, place] += covariance[:, offset].dot(change.T)
         self.covariance = 0.5 * (covariance + covariance.T)
 
     def restrict(self, gain: Array, moves: str) -> None:

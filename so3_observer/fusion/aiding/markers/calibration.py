@@ -53,6 +53,8 @@ class CameraCalibration:
                 self.blocks.append(self.time_offset)
             if frame.quat_imu_camera:
                 self.blocks += [self.readout, self.focal]
+        if state.time_offset not in state:
+            state.time_offset = self.time_offset
         state.add_with_position(*self.blocks)
 
     def optical_axes(self, frame: MarkerFrame) -> Array:

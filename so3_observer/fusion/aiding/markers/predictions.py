@@ -132,8 +132,10 @@ class Corners(Prediction):
         self._optics = Rays(self._rays[:, corners].dot(axes))
         self._rows = calibration.rows(frame, self._rays)[:, corners]
         (rate, variance), velocity = self._rate(), self.moment.velocity
-        velocity = significant(velocity, state.marginal(state.velocity).diagonal().max())
-        self._motion = np.array((velocity, significant(rate, variance)))
+        motion = (
+            (velocity, rate) if state.is_travelling else (so3.ZERO, significant(rate, variance))
+        )
+        self._motion = np.array(motion)
         state.station.follow(self.moment.position, self.moment.quat_xyzw)
         self._rig = Rig(
             self._R_world_imu,
