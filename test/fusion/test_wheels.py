@@ -64,6 +64,13 @@ def test_each_base_keeps_its_position_and_learns_its_scale(base, drive):
     assert scale == pytest.approx(BASES[base].scale - 1.0, abs=0.02)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_slip_between_markers_does_not_pass_for_a_scale(seed, drive):
+    run = drive(robot="skid_steer", markers=2, block=2.0, duration=60.0, imu_rate=50.0, seed=seed)
+    scale = float(run.pipeline.status()["wheels"].split()[2].strip("%")) / 100
+    assert scale == pytest.approx(BASES["skid_steer"].scale - 1.0, abs=0.03)
+
+
 def test_without_the_wheels_the_position_is_lost_between_markers(drive):
     assert np.isnan(drive(parameters={}).misses[300:]).mean() > 0.1
 

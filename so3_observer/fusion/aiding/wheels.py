@@ -25,6 +25,7 @@ from ..tuning import CONFIRMATIONS, GATE_SIGMAS, PATIENCE, STEP, TIMEOUT
 
 SLIP_INFLATION = 3.0  # on its variance, since a slip lasts for several steps
 SLIP_ONSET = 0.2  # s within which a fault of the wheels outgrows their noise; a tilt takes longer
+SPEED_MEMORY = 1.0  # s over which the readings are averaged for the scale; several slips long
 MIN_RAMP = radians(1.0)  # a gentler slope cannot be told from an error of the pitch
 MAX_SLIP_TIME = 15.0  # s that steadily disagreeing wheels stay out; the IMU alone lasts no longer
 
@@ -49,6 +50,7 @@ class WheelSource(Source):
         self.slips = [NoiseLevel(wheels.FIRST_SLIP) for _ in range(3)]
         self.gate, self._standstill = SlipGate(), Standstill()
         self._gathered: Travel | None = None
+        self._recent_velocity = np.zeros(3)
         self.state.add_with_position(self.scale, self.pivot)
 
     def add(self, travel: Travel) -> None:
@@ -75,6 +77,11 @@ class WheelSource(Source):
             return
         standing = self._standstill.follow(state, sample)
         measurement = self.measurement(sample, standing)
+        # A slip is in the residual as well as in the reading, so it would pass for a scale error.
+        # The mean of the earlier readings has next to none of it.
+        measurement.jacobians[self.scale] = self._recent_velocity[:, None] * (not standing)
+        share = min((time - sample.start) / SPEED_MEMORY, 1.0)
+        self._recent_velocity += share * (sample.velocity - self._recent_velocity)
         effort = float(wheels.slip_effort((*sample.velocity, *sample.rate)))
         measurement.variances = effort * np.array([slip.variance for slip in self.slips])
         measurement.moves = "all" if lock.heading_known else "tilt"
