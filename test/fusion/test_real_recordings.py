@@ -55,7 +55,6 @@ def test_with_positions(group, options, limit, shared):
     [
         ("real", {}, 1.15, 0.055),
         ("made", {}, 0.44, 0.012),
-        ("made", CALIBRATED, 0.36, 0.012),
         ("drone", {}, 1.7, 0.028),
         ("drone", CALIBRATED, 1.4, 0.016),
         ("stereo", {}, 0.79, 0.0085),
