@@ -139,15 +139,22 @@ def test_the_manuals_recipe_holds_with_no_marker(recipe, launch, processes, prob
     from ament_index_python import get_package_prefix, get_packages_with_prefixes
     from tf2_ros import Buffer, TransformListener
 
-    section = (ROOT / "docs/wheels.md").read_text().split(f"## {recipe}")[1].split("\n## ")[0]
-    ours, *theirs = re.findall(r"```yaml\n(.*?)```", section, re.S)
-    if theirs:
+    manual, theirs = (ROOT / "docs/wheels.md").read_text(), []
+    if recipe == "Nav2":  # The launch arguments of step 4, and what `survey` writes to rig.yaml.
+        command = re.search(r"ros2 launch so3_observer observer.*?```", manual, re.S)[0]
+        given = dict(re.findall(r"(\w+):=(\S+)", command)) | {"rviz": "false"}
+        given |= {"params_file": "robot.yaml"}
+        arguments = [f"{name}:={value}" for name, value in given.items()]
+        (tmp_path / "robot.yaml").write_text(format_parameters({"odometry_topic": "odom"}, ""))
+    else:
         if recipe not in get_packages_with_prefixes():
             pytest.skip("robot_localization is not installed")
+        ours, *theirs = re.findall(r"```yaml\n(.*?)```", manual.split(f"## {recipe}")[1], re.S)
+        (tmp_path / "robot.yaml").write_text(ours)
         (tmp_path / "ekf.yaml").write_text(theirs[0])
         ekf = f"{get_package_prefix(recipe)}/lib/{recipe}/ekf_node"
         processes.run([ekf, "--ros-args", "--params-file", str(tmp_path / "ekf.yaml")])
-    (tmp_path / "robot.yaml").write_text(ours)
+        arguments = ["params_file:=robot.yaml"]
     scene = Scene(
         SceneSettings(
             robot="differential",
@@ -160,9 +167,7 @@ def test_the_manuals_recipe_holds_with_no_marker(recipe, launch, processes, prob
         )
     )
     map_ = map_file(Sensors(scene), tmp_path)
-    process = launch(
-        "observer", "params_file:=robot.yaml", f"marker_map:={map_}", "detect_markers:=false"
-    )
+    process = launch("observer", *arguments, f"marker_map:={map_}", "detect_markers:=false")
     buffer, rows = Buffer(), []
     TransformListener(buffer, probe.node)
     probe.publisher(ODOMETRY, subscribers=2 * len(theirs))
