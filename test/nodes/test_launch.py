@@ -141,7 +141,7 @@ def test_the_manuals_recipe_holds_with_no_marker(recipe, launch, processes, prob
 
     manual, theirs = (ROOT / "docs/wheels.md").read_text(), []
     if recipe == "Nav2":  # The launch arguments of step 4, and what `survey` writes to rig.yaml.
-        command = re.search(r"ros2 launch so3_observer observer.*?```", manual, re.S)[0]
+        command = re.search(r"\*\*4\. Launch.*?```sh(.*?)```", manual, re.S)[1]
         given = dict(re.findall(r"(\w+):=(\S+)", command)) | {"rviz": "false"}
         given |= {"params_file": "robot.yaml"}
         arguments = [f"{name}:={value}" for name, value in given.items()]
