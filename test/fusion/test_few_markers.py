@@ -13,7 +13,7 @@ pytestmark = pytest.mark.long
     ("group", "options", "degrees", "metres", "sigma_ratio"),
     [
         ("corridor", {}, 0.5, 0.035, 3.3),  # Its map is exact, but states no sigma.
-        ("husky", {}, 1.35, 0.11, 2.5),
+        ("husky", {}, 1.2, 0.1, 2.5),
         ("kobuki", {}, 1.5, 0.03, 2.5),
         ("kobuki", CALIBRATED, 1.0, 0.03, 2.5),
         ("room", {}, 0.75, 0.039, 2.5),
