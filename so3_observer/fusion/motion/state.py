@@ -142,7 +142,7 @@ class State(BlockState):
         moment, covariance = self.at(time, integrals), self.covariance
         moving, used = moment.transition.shape
         if self.placed:  # The accelerometer's bias acts in the station's axes.
-            self.station.follow(moment.position, moment.quat_xyzw)
+            self.station.follow(moment.position, moment.quat_xyzw, self.is_travelling)
             by_bias = moment.transition[self.position.span.start :, self.force_bias.span]
             by_bias[:] = (self.station.turn @ by_bias.reshape(2, 3, 3)).reshape(6, 3)
         rows = moment.transition.dot(covariance[:used])

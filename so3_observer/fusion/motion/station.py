@@ -13,7 +13,7 @@ from ...geometry import so3
 from ...geometry.so3 import Floats
 
 SHIFT_JITTER = 0.1  # m within which the estimate of a rig at rest wanders
-TURN_JITTER = radians(0.25)  # likewise; with more, its lag in a real turn biases the mounting
+TURN_JITTER = radians(0.25)  # likewise
 
 
 class Station:
@@ -29,12 +29,15 @@ class Station:
         self._quat: Floats = so3.IDENTITY
         self.shift, self.turn = np.zeros(3), np.eye(3)
 
-    def follow(self, position: Floats, quat_xyzw: Floats) -> None:
+    def follow(self, position: Floats, quat_xyzw: Floats, is_travelling: bool) -> None:
         shift = so3.subtract(position, self._position)
         if (length := so3.norm(shift)) > SHIFT_JITTER:
             shift = so3.scaled(shift, SHIFT_JITTER / length)
             self._position = so3.subtract(position, shift)
-        if (angle := so3.distance(self._quat, quat_xyzw)) > TURN_JITTER:
+        angle = so3.distance(self._quat, quat_xyzw)
+        if is_travelling or angle > 2.0 * TURN_JITTER:
+            self._quat = quat_xyzw  # The turn is real, and a lag in it would bias the mounting.
+        elif angle > TURN_JITTER:
             self._quat = so3.slerp(quat_xyzw, self._quat, TURN_JITTER / angle)
         self.shift = np.array(shift)
         self.turn = np.array(so3.matrix(so3.multiply(self._quat, so3.inverse(quat_xyzw))))

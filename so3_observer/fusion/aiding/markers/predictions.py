@@ -136,7 +136,7 @@ class Corners(Prediction):
             (velocity, rate) if state.is_travelling else (so3.ZERO, significant(rate, variance))
         )
         self._motion = np.array(motion)
-        state.station.follow(self.moment.position, self.moment.quat_xyzw)
+        state.station.follow(self.moment.position, self.moment.quat_xyzw, state.is_travelling)
         self._rig = Rig(
             self._R_world_imu,
             np.array(self.moment.position),
