@@ -105,7 +105,8 @@ class ForceMonitor:
         else:
             sizes.clear()
         if len(sizes) == sizes.maxlen:
-            size = sorted(sizes)[len(sizes) // 2]
+            # The fault disturbs the gyro's bias, which can only shorten the average.
+            size = max(sizes) if size > 1.0 else sorted(sizes)[len(sizes) // 2]
             self._health.warn(
                 "acceleration_scale",
                 f"the accelerometer's scale is wrong: gravity reads {size:.2f} g. Check its range "
