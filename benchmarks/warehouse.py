@@ -15,7 +15,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 from plain_filter import with_plain_filter
-from recordings import Result, alignment, read_events, run_on, scale_error, score_from
+from recordings import Result, Score, alignment, read_events, run_on, scale_error, score_from
 from replay import COMMAND, measure
 
 from so3_observer.bags.reader import Bag
@@ -139,8 +139,12 @@ def surveys(drives: list[Path], folder: Path) -> None:
         )
 
 
+def score_drive(result: Result, truth: TruthFile) -> Score:
+    return score_from(result.stamps_ns[0] + 3e9, truth, result)
+
+
 def scored(result: Result, truth: TruthFile) -> str:
-    score = score_from(result.stamps_ns[0] + 3e9, truth, result)
+    score = score_drive(result, truth)
     return (
         f"{score.attitude:.2f} [{score.beyond:.1%}], "
         f"{100 * score.position_90:.1f} cm [{score.position_beyond:.1%}]"

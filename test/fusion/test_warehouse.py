@@ -2,8 +2,8 @@
 
 import pytest
 from plain_filter import with_plain_filter
-from recordings import read_events, run_on, score_from
-from warehouse import WHEELS, truth_in
+from recordings import read_events, run_on
+from warehouse import WHEELS, score_drive, truth_in
 
 from so3_observer.bags.trajectory import TruthFile
 from so3_observer.parameters.parameter_files import read_parameters
@@ -18,17 +18,13 @@ def drive(shared):
     return folder, read_events(folder, {"odometry_topic": "/odom"})
 
 
-def scored(result, truth):
-    return score_from(result.stamps_ns[0] + 3e9, truth, result)
-
-
 def test_on_the_true_map_beside_a_plain_filter_that_is_handed_its_start(drive):
     folder, events = drive
     path, truth = folder / "true_map.yaml", TruthFile(folder / "truth.tum")
-    ours = scored(run_on(events, {"marker_map": str(path), "odometry_topic": "/odom"}), truth)
+    ours = score_drive(run_on(events, {"marker_map": str(path), "odometry_topic": "/odom"}), truth)
     assert ours.attitude < 0.8 and ours.position_90 < 0.08
     assert ours.beyond <= 0.05 and ours.position_beyond <= 0.05
-    plain = scored(with_plain_filter(events, read_marker_map(path), truth), truth)
+    plain = score_drive(with_plain_filter(events, read_marker_map(path), truth), truth)
     assert ours.attitude < 2.0 * plain.attitude and ours.position_90 < 1.5 * plain.position_90
 
 
@@ -39,6 +35,6 @@ def test_on_another_drives_survey_and_rig(drive, shared, cli, tmp_path):
     cli("survey", shared / "warehouse/survey", *words)
     true = read_marker_map(folder / "true_map.yaml")
     truth = truth_in(read_marker_map(out), true, folder, tmp_path)
-    score = scored(run_on(events, read_parameters(rig)), truth)
+    score = score_drive(run_on(events, read_parameters(rig)), truth)
     assert score.attitude < 0.8 and score.position_90 < 0.1
     assert score.beyond <= 0.05 and score.position_beyond <= 0.05

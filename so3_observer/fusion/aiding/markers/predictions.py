@@ -131,12 +131,12 @@ class Corners(Prediction):
         axes = calibration.optical_axes(frame)
         self._optics = Rays(self._rays[:, corners].dot(axes))
         self._rows = calibration.rows(frame, self._rays)[:, corners]
-        (rate, variance), velocity = self._rate(), self.moment.velocity
-        motion = (
-            (velocity, rate) if state.is_travelling else (so3.ZERO, significant(rate, variance))
-        )
-        self._motion = np.array(motion)
-        state.station.follow(self.moment.position, self.moment.quat_xyzw, state.is_travelling)
+        (rate, variance), is_travelling = self._rate(), state.is_travelling
+        if is_travelling:
+            self._motion = np.array((self.moment.velocity, rate))
+        else:
+            self._motion = np.array((so3.ZERO, significant(rate, variance)))
+        state.station.follow(self.moment.position, self.moment.quat_xyzw, is_travelling)
         self._rig = Rig(
             self._R_world_imu,
             np.array(self.moment.position),
