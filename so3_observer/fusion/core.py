@@ -20,6 +20,7 @@ from .aiding.markers.camera import SightingNoise
 from .aiding.markers.source import MarkerSource
 from .aiding.markers.views import MarkerFrame, MarkerView
 from .aiding.position import Fix, PositionSource
+from .aiding.wheels import WheelSource
 from .estimator import Estimator
 from .lock import Event
 from .motion.strapdown import between, noise_of
@@ -162,6 +163,16 @@ class Filter(Estimator):
         recovery.give_up(self.state, self.lock, Event.MISPLACED)
         self._publish()
 
+    def forget_odometry(self, misplaced: bool) -> None:
+        """Declare that the odometry was wrong until now, and so is what was learnt from it."""
+        self.source(WheelSource).forget_learnt()
+        self.markers.changes.forget()
+        self.markers.landmarks.moved.clear()
+        if misplaced and self.estimates_position:
+            self.markers.forget_learnt()
+            self.state.lose_position()
+            self._publish()
+
     def forget_north(self) -> None:
         """Declare that the magnetometer was wrong. A heading that rests on it is unknown again."""
         if field := self.joined(MagnetometerSource):
@@ -179,6 +190,8 @@ class Filter(Estimator):
         self.state.place(position, self.state.time, variances[:3])
         self.lock.handle(Event.GUESSED)
         self.markers.lone.close()
+        self.markers.changes.forget(is_guessed=True)
+        self.markers.kidnap.clear()
         self._publish()
 
     def quat_at(self, time: float) -> Quaternion:
@@ -201,6 +214,7 @@ class Filter(Estimator):
         """Change the state, keeping the attitude and the bias. Recent fixes give the position."""
         if not inertial:
             self.markers.lone.hand_over()
+            self.markers.changes.forget()
         self.state.estimate_position(inertial)
         if inertial and (positions := self.joined(PositionSource)):
             positions.hand_over()

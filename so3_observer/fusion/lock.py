@@ -92,6 +92,7 @@ class Rival(NamedTuple):
     present_votes: int  # markers that agree with the present estimate
     angle: float  # rad between the two, as the camera sees it
     lone_suspect: bool = False  # whether it rests on one marker that has been wrong before
+    insistent: bool = False  # whether image after image has given it, and none the estimate
 
 
 class Lock:
@@ -111,8 +112,10 @@ class Lock:
         self._settling_since = inf
         self.level = False  # whether a direction has confirmed the tilt
         self.after_gap = False  # whether a gap in the IMU is the last thing that happened to it
+        self.after_restart = False  # likewise, a restart that no markers have confirmed
         self.marker_time = -inf  # of the last image that had a marker in agreement
         self.position_time = self.velocity_time = -inf  # when a source last measured each
+        self.slip_time = -inf  # when the source of the velocity last disagreed with the IMU
         self._heading_time = self._search_time = -inf
 
     def __str__(self) -> str:
@@ -142,7 +145,7 @@ class Lock:
         if self.trusted and event in _WARNINGS:
             self.warnings[_WARNINGS[event]] += 1
         self._enter(target, event.value)
-        self.after_gap = event is Event.GAP_BRIDGED
+        self.after_gap, self.after_restart = event is Event.GAP_BRIDGED, event is Event.ALIGNED
         self._confirmations, self._settling_since = 0, inf
         if not self.trusted:
             self._contradictions, self._heading_time = 0.0, -inf
@@ -170,7 +173,7 @@ class Lock:
             return not rival.lone_suspect
         if rival.votes <= rival.present_votes:
             return False
-        return not self.trusted or self._is_outvoted(rival)
+        return not self.trusted or rival.insistent or self._is_outvoted(rival)
 
     def gives_up(self, time: float, fitting: int, lone_suspect: bool) -> bool:
         """Return whether to stop trusting an estimate that no marker agrees with any more."""

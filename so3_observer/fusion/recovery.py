@@ -1,15 +1,17 @@
 """What the lock's decisions do to the state: the starts and the restarts."""
 
+from math import dist
 from typing import NamedTuple
 
 from ..geometry import so3
 from ..geometry.so3 import Floats
 from .lock import Event, Lock
 from .motion.state import State
-from .tuning import LARGE_ANGLE, MAX_HEADING_SIGMA, UNKNOWN_ANGLE, UNKNOWN_SPEED
+from .tuning import GATE_SIGMAS, LARGE_ANGLE, MAX_HEADING_SIGMA, UNKNOWN_ANGLE, UNKNOWN_SPEED
 
 RESTART_BIAS_SIGMA = 0.05  # rad/s; a changed bias may be why the estimate was lost
 MAX_POSITION_SIGMA = 3.0  # m; a position less certain must be found afresh
+MAX_BIAS = 2.0  # rad/s; ten times a poor gyro's
 MAX_SPEED = 300.0  # m/s; nothing that reads markers is as fast, so the estimate has diverged
 
 
@@ -29,8 +31,10 @@ class Start(NamedTuple):
 def start_from_markers(
     state: State, lock: Lock, start: Start, time: float, contradicted: bool
 ) -> None:
-    if contradicted and lock.trusted:
+    if contradicted and (lock.trusted or lock.after_restart):
         _doubt_biases(state, lock)
+    if contradicted and not lock.trusted:  # The last start did not hold; its velocity ran away.
+        state.forget_velocity()
     heading_variance = min(start.heading_variance, (2.0 * MAX_HEADING_SIGMA) ** 2)
     state.turn(start.turn)
     state.reset(state.attitude, (start.tilt_variance, start.tilt_variance, heading_variance))
@@ -75,10 +79,12 @@ def review(state: State, lock: Lock) -> bool:
         state.placed = False
     if state.heading_variance > MAX_HEADING_SIGMA**2:
         lock.handle(Event.DRIFTED)
+    bias_limit = max(MAX_BIAS, GATE_SIGMAS * state.settings.initial_bias_sigma)
     diverged = (
         max(map(abs, (*state.force_bias.value, *state.map_tilt.value))) > 2.0 * so3.GRAVITY
         or max(map(abs, state.gyro_scale.value)) > 1.0
         or so3.norm(state.velocity.value) > MAX_SPEED
+        or (state.position in state and dist(state.bias.value, state.initial_bias) > bias_limit)
     )
     if diverged:
         lock.after_gap = False

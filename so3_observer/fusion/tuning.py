@@ -26,5 +26,6 @@ MAX_HEADING_SIGMA = radians(20.0)  # a heading less certain must be found afresh
 # Evidence.
 GATE_SIGMAS = 4.0  # the length of a two-dimensional innovation at which its test ratio is 1
 DECISIVE = 12.0  # chi-square by which one hypothesis must beat another: odds of 400 to 1
+RIVAL_MARGIN = 9.0  # chi-square within which two explanations cannot be told apart
 CONFIRMATIONS = 2  # samples that must agree with a finding, besides the one that it came from
 PATIENCE = 10  # contradicting samples, a STEP apart, to overrule the estimate; glitches are shorter

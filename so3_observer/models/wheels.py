@@ -55,6 +55,16 @@ def wheel_velocity(
     )
 
 
+def mean_twists(rows: Array, start: Array, end: Array) -> tuple[Array, Array]:
+    """Return the mean twist of each span, and whether the rows (start, end, twist) cover it."""
+    steps = rows[:, 1:2] - rows[:, :1]
+    sums = np.cumsum(np.column_stack([rows[:, 2:] * steps, steps]), axis=0)
+    sums = np.vstack([np.zeros(7), sums.repeat(2, axis=0)[:-1]])
+    later, first = (batch.interpolate_vectors(rows[:, :2].ravel(), sums, at) for at in (end, start))
+    means = (later - first) / (end - start)[:, None]
+    return means[:, :6], means[:, 6] > 0.999
+
+
 def slip_effort(twists: Array) -> Array:
     """Return the squared speed to which the slip's variance is proportional, in (m/s)^2."""
     return CREEP_SPEED**2 + np.square(twists).dot(np.repeat((1.0, SLIP_ARM**2), 3))

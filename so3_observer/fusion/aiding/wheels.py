@@ -3,8 +3,7 @@
 Its rate of turn only tells standstill and slip. It is often this IMU's own gyro, and else worse.
 """
 
-from collections import deque
-from math import dist, radians
+from math import radians
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +15,19 @@ from ...models import wheels
 from ..estimator import Estimator, Source
 from ..filter.blocks import Block, RotationBlock
 from ..filter.measurement import Measurement
-from ..filter.records import NoiseLevel
+from ..filter.records import USED, NoiseLevel
 from ..filter.update import Innovation, update
 from ..motion.propagation import Moment
 from ..motion.state import State
 from ..motion.strapdown import significant
-from ..tuning import CONFIRMATIONS, GATE_SIGMAS, PATIENCE, STEP, TIMEOUT
+from ..tuning import GATE_SIGMAS, SHORT_MEMORY, STEP, TIMEOUT
+from .markers.source import MarkerSource
+from .slip import SlipGate, SlipSum
 
 SLIP_INFLATION = 3.0  # on its variance, since a slip lasts for several steps
-SLIP_ONSET = 0.2  # s within which a fault of the wheels outgrows their noise; a tilt takes longer
 SPEED_MEMORY = 1.0  # s over which the readings are averaged for the scale; several slips long
 MIN_RAMP = radians(1.0)  # a gentler slope cannot be told from an error of the pitch
-MAX_SLIP_TIME = 15.0  # s that steadily disagreeing wheels stay out; the IMU alone lasts no longer
+MIN_CREEP = 0.02  # m/s; the IMU cannot tell slower motion from a standstill that rocks
 
 
 class Travel(NamedTuple):
@@ -47,11 +47,19 @@ class WheelSource(Source):
         super().__init__(estimator, "odometry", "m/s")
         self.scale = Block("wheel scale", 1, wheels.SCALE_SIGMA, wheels.SCALE_WALK**2)
         self.pivot = Block("wheel pivot", 1, wheels.PIVOT_SIGMA)  # along the base's x
-        self.slips = [NoiseLevel(wheels.FIRST_SLIP) for _ in range(3)]
-        self.gate, self._standstill = SlipGate(), Standstill()
+        self._standstill, self._markers = Standstill(), estimator.source(MarkerSource)
+        self._markers.has_odometry = True
         self._gathered: Travel | None = None
         self._recent_velocity = np.zeros(3)
         self.state.add_with_position(self.scale, self.pivot)
+        self.forget_learnt()
+
+    def forget_learnt(self) -> None:
+        self.slips = [NoiseLevel(wheels.FIRST_SLIP) for _ in range(3)]
+        self.gate, self._slip_sum = SlipGate(), SlipSum()
+        self.queue.drop(self)
+        self.state.forget(self.scale)
+        self.state.forget(self.pivot)
 
     def add(self, travel: Travel) -> None:
         """Join the samples into steps."""
@@ -76,6 +84,9 @@ class WheelSource(Source):
         if sample.start < state.strapdown.times[0] or time - sample.start > TIMEOUT:
             return
         standing = self._standstill.follow(state, sample)
+        if self._is_seen_to_move(time, standing):
+            self._leave_out(time, "left out: it says standstill, and the markers move", True)
+            return
         measurement = self.measurement(sample, standing)
         # A slip is in the residual as well as in the reading, so it would pass for a scale error.
         # The mean of the earlier readings has next to none of it.
@@ -87,12 +98,15 @@ class WheelSource(Source):
         measurement.moves = "all" if lock.heading_known else "tilt"
         innovation = Innovation(state, measurement)
         ratio, residual = float(innovation.ratios().max()), measurement.residual.tolist()
-        limit = max(wheels.CREEP_SPEED, GATE_SIGMAS * measurement.variances.sum() ** 0.5)
-        if not self.gate.admits(residual, ratio, limit, abs(time - lock.marker_time) < 2.0 * STEP):
+        least = MIN_CREEP if standing else wheels.CREEP_SPEED
+        limit = max(least, GATE_SIGMAS * measurement.variances.sum() ** 0.5)
+        witnessed = abs(time - lock.marker_time) < 2.0 * STEP
+        witnessed |= standing and so3.norm(residual) > limit
+        if not self.gate.admits(residual, ratio, limit, witnessed):
             outcome = "left out: it disagrees with the IMU"
-            self.record.note(time, outcome, so3.norm(residual), max(ratio, 1.01))
-            self._standstill.release(state)
-            lock.warnings["odometry_slip"] += not self.gate.open
+            self._leave_out(time, outcome, not self.gate.open, so3.norm(residual), ratio)
+            if not self.gate.open:
+                self._take_back()
             return
         if not standing:
             for slip, square, explained in zip(
@@ -105,8 +119,7 @@ class WheelSource(Source):
         slip = wheels.SLIP_ARM**2 * (spin.dot(spin) if standing else spin[2] ** 2)
         measurement.variances[: 2 + standing] += slip
         measurement.variances *= SLIP_INFLATION
-        update(state, innovation, self.record)
-        lock.velocity_time = self.record.last_used
+        self._correct(innovation, time - sample.start, standing)
         self._standstill.update(state, time, standing)
         if (
             state.settings.two_d_mode
@@ -114,6 +127,47 @@ class WheelSource(Source):
             and (floor := floor_measurement(state, sample))
         ):
             update(state, floor)
+
+    def _correct(self, innovation: Innovation, dt: float, standing: bool) -> None:
+        """Update, and allow for a slip that the gate has let through."""
+        state, lock, slip = self.state, self.lock, self._slip_sum
+        velocity, variances = state.velocity.value, state.marginal(state.velocity).diagonal().copy()
+        update(state, innovation, self.record)
+        lock.velocity_time = self.record.last_used
+        variances -= state.marginal(state.velocity).diagonal()
+        if slip.add(np.subtract(velocity, state.velocity.value), variances, dt):
+            lock.slip_time = state.time
+            if standing:
+                self.gate.shut(so3.norm(slip.velocity))
+                self._take_back()
+            else:  # The wheels stay in, but the distance that they measure is less sure.
+                state.inflate({state.position: SHORT_MEMORY * dt * slip.velocity**2})
+
+    def _take_back(self) -> None:
+        """Undo what the wheels did to the velocity before they were caught, and doubt the tilt."""
+        state, taken = self.state, self._slip_sum.velocity
+        if taken.any():
+            state.velocity.correct((-taken).tolist())
+            tilts = np.square((taken[1], taken[0], 0.0)) / (SHORT_MEMORY * so3.GRAVITY) ** 2
+            state.inflate({state.velocity: taken**2, state.attitude: tilts})
+            self._slip_sum.clear()
+
+    def _is_seen_to_move(self, time: float, standing: bool) -> bool:
+        """If the camera has seen motion that the wheels deny, let the estimate catch up."""
+        state, disparity = self.state, self._markers.disparity
+        if (motion := disparity.watch(standing)) and self.record.outcome == USED:
+            metres, seconds = motion
+            self._standstill.release(state)
+            state.inflate({state.position: metres**2, state.velocity: (metres / seconds) ** 2})
+        return time < disparity.moving_until
+
+    def _leave_out(
+        self, time: float, outcome: str, lasting: bool, residual: float = 0.0, ratio: float = 0.0
+    ) -> None:
+        self.record.note(time, outcome, residual, max(ratio, 1.01))
+        self._standstill.release(self.state)
+        self.lock.warnings["odometry_slip"] += lasting
+        self.lock.slip_time = time
 
     def measurement(self, travel: Travel, standing: bool) -> Measurement:
         state, strapdown, start, end = self.state, self.state.strapdown, travel.start, travel.end
@@ -212,47 +266,3 @@ class Standstill:
             jacobians |= {state.position: shifts, self.position: -shifts}
         variances = np.full(6, wheels.STANDSTILL**2)
         return Measurement(moment, np.array(turn + shift), jacobians, variances)
-
-
-class SlipGate:
-    """Wheels go wrong abruptly. A disagreement that creeps up is a wrong tilt, and is let in.
-
-    Without the wheels the velocity grows uncertain, and would soon let any error pass again. So
-    wheels that have been shut out come back only once they follow the IMU's changes of speed, and
-    their disagreement has ended.
-    """
-
-    def __init__(self) -> None:
-        self.open = True
-        self._recent: deque[Floats] = deque([so3.ZERO], maxlen=round(SLIP_ONSET / STEP))
-        self._misses = self._surprises = 0  # steps in a row: left out, and beyond the gate
-        self._steps = self._steady = 0  # since it shut, and in a row with a steady residual
-        self._worst = 0.0  # m/s
-        self._residual: Floats = so3.ZERO  # when that row began
-
-    def admits(self, residual: Floats, ratio: float, limit: float, witnessed: bool) -> bool:
-        """Take the estimated velocity less the wheels', its test ratio, and their usual limit.
-
-        While markers have `witnessed` the velocity, it is the wheels that are wrong in any case.
-        """
-        size, recent = so3.norm(residual), self._recent
-        if self.open:
-            abrupt = ratio > 2.0 and min(size, dist(residual, recent[0])) > limit
-            gross = abrupt or (witnessed and ratio > 1.0 and self._surprises > CONFIRMATIONS)
-            self._misses = self._misses + 1 if gross else 0
-            self._surprises = self._surprises + 1 if ratio > 1.0 else 0
-            if self._misses > CONFIRMATIONS:
-                self.open, self._steps, self._steady, self._worst = False, 0, 0, size
-            elif not gross:
-                recent.append(residual)
-            return not gross
-        self._steps, self._worst = self._steps + 1, max(self._worst, size)
-        if dist(residual, self._residual) < limit:
-            self._steady += 1
-        else:
-            self._steady, self._residual = 0, residual
-        ended = size < max(0.5 * self._worst, limit) or self._steps * STEP > MAX_SLIP_TIME
-        self.open = self._steady >= PATIENCE and ratio < 1.0 and ended
-        self._misses = self._surprises = 0
-        recent.append(residual)
-        return self.open

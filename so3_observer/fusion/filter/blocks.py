@@ -89,6 +89,13 @@ class BlockState:
         self.covariance[block.span] = self.covariance[original.span]
         self.covariance[:, block.span] = self.covariance[:, original.span]
 
+    def add_disturbance(self, block: Block, effect: Array) -> None:
+        """Add a block that has just shifted the others; `effect` has a column for each element."""
+        self.add(block)
+        self.covariance[block.span, block.span] = 0.0
+        effect = np.vstack((effect, np.eye(block.size)))
+        self.covariance += effect.dot(block.prior).dot(effect.T)
+
     def remove(self, block: Block) -> None:
         """Marginalise a block. It keeps its value, and its covariance as the prior for a return."""
         if block in self:

@@ -48,7 +48,7 @@ class State(BlockState):
         )
         self.attitude, self.position, self.velocity, self.bias, self.force_bias = self.motion[:5]
         self.map_tilt, self.gyro_scale = self.motion[5:]
-        self.bias.value = strapdown.bias
+        self.bias.value = self.initial_bias = strapdown.bias
         self.placed = False
         self.station = Station()
         self.time_offset = Block("no time offset", 1)
@@ -127,6 +127,13 @@ class State(BlockState):
         """Keep the present error of `original`. A restart discards the clone."""
         self.add_copy(block, original)
         self._clones[block] = original
+
+    def position_jump(self) -> Array:
+        """Return the errors that a jump of the position along x, y or z makes, as three columns."""
+        columns = self.identity[:, self.position.span].copy()
+        for clone, original in self._clones.items():
+            columns[clone.span] = columns[original.span]
+        return columns
 
     def value(self, block: Block) -> Floats:
         """Return a vector block's estimate, or zeros while it is not in the state."""

@@ -168,6 +168,12 @@ class Strapdown:
         x, y, z = (sum(map(mul, widths, axis)) / (end - start) for axis in zip(*self._rates[rows]))
         return x, y, z
 
+    def mean_force(self, start: float, end: float) -> so3.Vector:
+        """Return the accelerometer's mean reading over a short span, IMU frame."""
+        change = so3.subtract(self.travel_at(end)[3:6], self.travel_at(start)[3:6])
+        middle = so3.inverse(self.quat_at(0.5 * (start + end)))
+        return so3.scaled(so3.rotate(middle, change), 1.0 / (end - start))
+
     def force_at(self, time: float) -> Floats | None:
         """Return the next sample's specific force, unless the accelerometer is silent."""
         return self._forces[_bracket(self.times, time)[1]] if time <= self._force_time else None

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from itertools import compress
 from math import inf, sqrt
 
+import numpy as np
+
 from ....geometry import so3
+from ....geometry.batch import Array
 from ....geometry.so3 import Floats
 from ....models.camera import FIRST_CORNER_NOISE
 from ....parameters.filter_settings import FilterSettings
@@ -16,11 +19,13 @@ from ...tuning import GATE_SIGMAS, HISTORY, LARGE_ANGLE
 from .calibration import CameraCalibration
 from .predictions import Prediction
 from .records import MarkerRecords
-from .views import MarkerFrame, MarkerView
+from .views import MarkerFrame, MarkerView, as_arrays
 
 FIRST_CENTRE_NOISE = 0.015  # rad, until it is measured: a poor lens and a tape measure
 FINE_SHARE = 0.2  # of `sighting_noise`, for markers with corners: a tenth of a common pixel
 CORNER_INFLATION = 2.5  # on a corner's variance, since part of its error is in the next image too
+NONLINEARITY = 0.3  # of the residual of a marker that has moved, so it is approached in steps
+MISSHAPEN = 0.3  # of a marker's apparent size; no noise and no poor print changes its shape so much
 OVERHEAD = 0.1  # rad from the vertical, within which a marker's centre shows no heading
 
 
@@ -71,6 +76,27 @@ class Comparison:
 
     def used(self) -> list[MarkerView]:
         return list(compress(self.views, self.passed))
+
+    def excused(self, metres: float) -> list[bool]:
+        """Return whether each marker passed, or missed by less than that or its stated sigmas."""
+        sigmas, distances = self.prediction.frame.sigmas, self.prediction.distances.tolist()
+        return [
+            ok or error * distance < max(metres, 3.0 * sigmas.get(view.id, (0.0,))[0])
+            for view, ok, error, distance in zip(self.views, self.passed, self.errors, distances)
+        ]
+
+    def is_misshapen(self) -> bool:
+        """Return whether every marker has quite another size or shape than was predicted."""
+        if self.prediction.groups < 2 or any(self.prediction.free):
+            return False
+        rays = as_arrays(self.views)[1]
+        sizes = np.square(rays[:, 1:] - rays[:, :1]).sum(axis=(1, 2))
+        squares, explained = self.innovation.squares[1::2], self.innovation.explained[1::2]
+        is_unexplained = squares > GATE_SIGMAS * explained
+        return bool((is_unexplained & (6.0 * squares > MISSHAPEN**2 * sizes)).all())
+
+    def reject(self) -> None:
+        self.passed, self.fitting = [False] * len(self.passed), 0
 
     def supports(self, state: State) -> bool:
         """Return whether the markers that passed are enough to speak for the estimate.
@@ -129,10 +155,21 @@ class Camera:
                 variances[centre] = noise.variance + extras[index]
                 if view.corner_rays:
                     variances[shape] = noise.shape_variance
+            if prediction.free[index]:
+                for group in range(centre, centre + groups):
+                    variances[group] += NONLINEARITY**2 * squares[group]
         measurement.variances[:], measurement.robust = variances, settings.reject_outliers
         # The best marker has the full weight, unless the position is poor.
         best = min(noise.variance + min(extras), GATE_SIGMAS * noise.variance)
         return Comparison(prediction, innovation, errors, passed, min(ratios), best)
+
+    def row_variances(self, prediction: Prediction) -> Array:
+        """Return the noise of each row of a measurement, with no marker left out."""
+        groups = [
+            (self.noise.variance + unmodelled / distance**2, self.noise.shape_variance)
+            for unmodelled, distance in zip(prediction.unmodelled, prediction.distances)
+        ]
+        return np.array(groups)[:, : prediction.groups].repeat(prediction.measurement.rows)
 
     def interval(self, time: float) -> float:
         """Note an image's time, and return how long it stands for: the time since the last."""

@@ -3,16 +3,18 @@
 Only the markers that were seen last have a block, so the cost does not grow with the map.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import radians
 
 import numpy as np
 
 from ....geometry.batch import Array
+from ....geometry.so3 import Floats
 from ...filter.blocks import Block
 from ...filter.measurement import Measurement
 from ...filter.records import NOISE_MEMORY
 from ...motion.state import State
+from ...tuning import DECISIVE
 from .views import MAX_VIEWS, MarkerFrame, MarkerView
 
 MARKER_ANGLE_SIGMA = radians(1.0)  # where the map states none: paper on a wall
@@ -22,24 +24,29 @@ DEFAULT_WEIGHT = 3.0  # measured errors of the map that the default sigmas count
 @dataclass
 class _Tracked:
     block: Block  # its position's error, and with corners its orientation's, world frame
-    defaults: Array  # its variances at a level of 1; None if the map states its sigma
+    defaults: Array  # its variances at a level of 1; None if the map states its sigma, or is wrong
+    jumps: dict[Block, Array] = field(default_factory=dict)  # in `block`, each with its axes
 
 
 class Landmarks:
     """`levels` multiply the default variances of a position and of an orientation.
 
     They follow what the markers' corrections show, so a good map comes to be trusted as such.
+    `moved` has the markers that were shown to be elsewhere, each with the time of that pass.
     """
 
     def __init__(self, state: State) -> None:
         self._state = state
         self._tracked: dict[int, _Tracked] = {}  # the one that was seen last comes last
+        self._free: dict[int, Block] = {}  # kept after they leave the state
+        self.moved: dict[int, float] = {}
         self.forget()
 
     def forget(self) -> None:
         for item in self._tracked.values():
             self._state.discard(item.block)
         self._tracked.clear()
+        self._free = {id_: block for id_, block in self._free.items() if id_ in self.moved}
         self.levels = np.ones(2)
         self._earlier = np.zeros((2, 2))  # `_evidence` of the markers that have left the state
 
@@ -56,6 +63,31 @@ class Landmarks:
             for view in new[::spacing]:
                 self._track(view, frame, in_view)
         return [tracked[view.id].block if view.id in tracked else None for view in views]
+
+    def add_jump(self, marker_id: int, jump: Block, axes: Array) -> None:
+        """Add a block for how far a marker has moved since it was last seen, in those axes."""
+        state, item = self._state, self._tracked[marker_id]
+        state.add_disturbance(jump, state.identity[:, item.block.span].dot(axes))
+        item.jumps = {old: own for old, own in item.jumps.items() if old in state} | {jump: axes}
+
+    def set_free(self, marker_id: int) -> None:
+        """A marker that may have moved says nothing of the map's quality."""
+        if item := self._tracked.get(marker_id):
+            item.defaults, self._free[marker_id] = None, item.block
+
+    def is_free(self, marker_id: int) -> bool:
+        return marker_id in self._free
+
+    def displacement(self, marker_id: int, change: Floats = ()) -> tuple[float, float]:
+        """Return how far a free marker is from the map's pose, or a `change` of it, in m and rad.
+
+        Each is zero if the map's own sigma explains it.
+        """
+        block, sizes = self._free.get(marker_id) or Block("", 6), []
+        for part in (slice(3), slice(3, 6)):
+            size = float(np.linalg.norm((change or block.value)[part]))
+            sizes.append(size * bool(size**2 > DECISIVE * block.variances[part].max(initial=0.0)))
+        return sizes[0], sizes[1]
 
     def variance(self, view: MarkerView, frame: MarkerFrame) -> float:
         """Return the prior variance of a marker's position, in m^2 on each axis."""
@@ -79,10 +111,13 @@ class Landmarks:
             [change.repeat(3)[: item.block.size] / item.defaults for item in items]
         )
         columns = np.hsplit(np.eye(len(information)), np.cumsum([i.block.size for i in items[:-1]]))
+        jacobians = {item.block: part for item, part in zip(items, columns)}
+        for item, part in zip(items, columns):  # The prior is on its place before any jump.
+            jacobians |= {jump: -part @ axes for jump, axes in item.jumps.items() if jump in state}
         return Measurement(
             state.at(state.time),
-            np.concatenate([item.block.value for item in items]),
-            {item.block: part for item, part in zip(items, columns)},
+            sum(part.dot(block.value) for block, part in jacobians.items()),
+            jacobians,
             1.0 / np.where(information == 0.0, 1e-30, information),
             robust=False,
         )
@@ -101,8 +136,11 @@ class Landmarks:
         variances = np.square(stated or (frame.default_sigma, MARKER_ANGLE_SIGMA))
         defaults = None if stated else variances.repeat(3)[:size]
         sigmas = np.sqrt(variances if stated else variances * self.levels).repeat(3)[:size]
-        tracked[view.id] = _Tracked(Block(f"marker {view.id}", size, sigmas), defaults)
-        self._state.add_with_position(tracked[view.id].block)
+        block = Block(f"marker {view.id}", size, sigmas)
+        if (earlier := self._free.get(view.id)) and earlier.size == size:
+            block, defaults = earlier, None
+        tracked[view.id] = _Tracked(block, defaults)
+        self._state.add_with_position(block)
 
     def _evidence(self, item: _Tracked) -> Array:
         """Return the sums of squares, and of the shares that are determined, for the two levels."""

@@ -25,7 +25,8 @@ RATE_SPAN = 0.01  # s on each side of an image, over which the rate is averaged
 
 class Prediction:
     """Each array has an entry a view: `errors` in rad, `distances` in m, and the variance that the
-    `unmodelled` error of its position has, in m^2. `usable` views may correct the state.
+    `unmodelled` error of its position has, in m^2. `usable` views may correct the state, and
+    `free` ones are of markers that may have moved.
     """
 
     measurement: Measurement
@@ -33,6 +34,7 @@ class Prediction:
     distances: Array
     unmodelled: list[float]
     usable: list[bool]
+    free: list[bool]
 
     def __init__(self, state: State, frame: MarkerFrame, time: float) -> None:
         self.state, self.frame, self.moment = state, frame, state.at(min(time, state.now))
@@ -95,6 +97,7 @@ class LinesOfSight(Prediction):
         self.errors = 2.0 * np.arcsin(np.minimum(0.5 * model.chords[::each], 1.0))
         self.distances = model.distances[::each]
         self.unmodelled, self.usable = [frame.position_variance] * count, [True] * count
+        self.free = [False] * count
         jacobians = {state.attitude: table[..., 3:12]}
         self.measurement = self._measurement(table[..., :3], jacobians, (3, 12))
 
@@ -125,9 +128,16 @@ class Corners(Prediction):
         corners, zeros = slice(self.groups - 1, None), (0.0,) * 6
         errors = np.array([(*b.value, *zeros)[:6] if b else zeros for b in self._blocks])
         self._spokes = self._points[:, corners] - self._points[:, :1]
-        spokes = (1.0 + calibration.print_scale.value[0]) * self._spokes
-        spokes -= spokes @ batch.hat(errors[:, 3:])
-        self._corrected = (self._points[:, 0] + errors[:, :3], spokes)
+        self._centres = self._points[:, 0]
+        centres, spokes = self._centres + errors[:, :3], self._spokes
+        self.free = [landmarks.is_free(view.id) for view in frame.views]
+        if any(self.free):  # The map's pose is too far off to linearise at.
+            spokes = spokes @ batch.matrix(batch.exp(-errors[:, 3:]))
+            self._centres = np.where(np.c_[self.free], centres, self._centres)
+            self._spokes = np.where(np.c_[self.free][..., None], spokes, self._spokes)
+        else:
+            spokes = spokes - spokes @ batch.hat(errors[:, 3:])
+        self._corrected = (centres, (1.0 + calibration.print_scale.value[0]) * spokes)
         axes = calibration.optical_axes(frame)
         self._optics = Rays(self._rays[:, corners].dot(axes))
         self._rows = calibration.rows(frame, self._rays)[:, corners]
@@ -162,10 +172,10 @@ class Corners(Prediction):
     def _linearised(self, rig: Rig) -> tuple[Measurement, Reprojection]:
         state, calibration = self.state, self._calibration
         readout = self.frame.readout_time / calibration.row_span + calibration.readout.value[0]
-        centres, delays = self._points[:, 0], readout * self._rows + self._late
+        delays = readout * self._rows + self._late
         corrected = Reprojection(self._optics, rig, *self._corrected, delays)
         # First-estimate Jacobians: else the whole map's pose and size would seem to show.
-        model = Reprojection(self._optics, rig, centres, self._spokes, 0.0)
+        model = Reprojection(self._optics, rig, self._centres, self._spokes, 0.0)
         by_marker = model.by_marker_position
         jacobians = {
             state.attitude: model.by_attitude,

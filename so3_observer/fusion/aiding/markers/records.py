@@ -1,6 +1,6 @@
 """Each marker's record against a trusted estimate, from which the suspect ones follow."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import inf
 
@@ -17,6 +17,7 @@ class MarkerRecord:
     rejected: int = 0
     strikes: int = 0  # up with each rejection while others agree, down with each agreement
     ever_suspect: bool = False
+    misled: bool = False  # whether a restart from it had to be undone
     error: float = 0.0  # rad, at the last rejection
     time: float = -inf  # of that rejection
     mean_square: float = 0.0  # rad^2, of its recent errors
@@ -85,10 +86,17 @@ class MarkerRecords(dict[int, MarkerRecord]):
             if is_alike and record.rejected == record.seen and record.error > 2.0 * SMALL_ANGLE:
                 record.strikes, record.ever_suspect = max(record.strikes, SUSPECT_STRIKES), True
 
+    def convict(self, ids: Iterable[int]) -> None:
+        """Suspect markers that have led the estimate astray, whatever restarts follow."""
+        for id_ in ids:
+            record = self.setdefault(id_, MarkerRecord())
+            record.strikes, record.ever_suspect, record.misled = 2 * SUSPECT_STRIKES, True, True
+
     def clear_strikes(self) -> None:
         """The estimate has proved wrong, so the markers that contradicted it are cleared."""
         for record in self.values():
-            record.strikes, record.ever_suspect = 0, False
+            if not record.misled:
+                record.strikes, record.ever_suspect = 0, False
 
     def is_suspect(self, marker_id: int) -> bool:
         return marker_id in self and self[marker_id].suspect

@@ -16,11 +16,21 @@ from ...lock import Agreement, Event, Rival
 from ...motion.paper_gain import follows_the_paper
 from ...motion.propagation import Moment
 from ...recovery import Start
-from ...tuning import GATE_SIGMAS, LARGE_ANGLE, SMALL_ANGLE, TIMEOUT, UNKNOWN_ANGLE, UNKNOWN_SPEED
+from ...tuning import (
+    GATE_SIGMAS,
+    LARGE_ANGLE,
+    SMALL_ANGLE,
+    TIMEOUT,
+    UNKNOWN_ANGLE,
+    UNKNOWN_SPEED,
+)
 from ..gravity.source import GravitySource
 from ..position import MIN_POSITION_SIGMA, Fix
 from .camera import Camera, Comparison, SightingNoise
+from .changes import HARMLESS_SHIFT, ChangeDetector, Outcome
+from .disparity import Disparity
 from .gyro_noise import GyroNoise
+from .kidnap import KidnapDetector
 from .landmarks import Landmarks
 from .lone_marker import LoneMarker
 from .predictions import Corners, LinesOfSight, Prediction
@@ -41,21 +51,29 @@ class MarkerSource(Source):
     Attributes:
         noise: the newest camera's.
         no_start: why the last search found no start.
+        comparison: the newest image against the estimate before it; None if it was not compared.
+        miss: the time, the angle and the id of the last marker that contested a trusted estimate.
+        has_odometry: only that carries the pose well enough to contradict a lone marker. Set it
+            before the first image, or the marker of the start can never be found to have moved.
     """
 
     def __init__(self, estimator: Estimator) -> None:
         super().__init__(estimator)
         self._gravity, self._records = estimator.source(GravitySource), estimator.sources
-        self._markers, self._landmarks = MarkerRecords(), Landmarks(self.state)
+        self._markers, self.landmarks = MarkerRecords(), Landmarks(self.state)
         self.cameras: dict[str, Camera] = {}
-        self.lone = LoneMarker(self.state)
+        self.lone, self.kidnap = LoneMarker(self.state), KidnapDetector()
+        self.changes = ChangeDetector(self.state, self.landmarks)
         self.noise = SightingNoise(self.state.settings, self._markers)
         self.no_start = NO_MARKER
+        self.comparison: Comparison | None = None
+        self.miss = (-inf, 0.0, 0)
+        self.has_odometry = False
         self.forget_times()
 
     def forget_times(self) -> None:
         self._attitudes, self._gyro_noise = AttitudeFinder(), GyroNoise()
-        self._levelled_time = -inf
+        self._levelled_time, self.disparity = -inf, Disparity()
         self._bias_then: tuple[float, Floats, float] = (-inf, so3.ZERO, inf)  # time, bias, variance
         for camera in self.cameras.values():
             camera.times.clear()
@@ -64,7 +82,8 @@ class MarkerSource(Source):
         """What a wrong estimate has taught is void, unless a gap in the IMU explains it."""
         if not self.lock.after_gap:
             self._markers.clear_strikes()
-            self._landmarks.forget()
+            self.changes.forget()
+            self.landmarks.forget()
             for camera in self.cameras.values():
                 camera.noise.forget()
                 for block in camera.calibration.blocks:
@@ -82,45 +101,61 @@ class MarkerSource(Source):
 
     def step(self, dt: float) -> None:
         state, lock = self.state, self.lock
-        if lock.marker_time > -inf and not follows_the_paper(state, lock.settled):
+        # While a marker may have moved, neither the gyro nor the whole map takes the blame.
+        if in_doubt := self.changes.in_doubt:
+            self._bias_then = (-inf, so3.ZERO, inf)
+        elif lock.marker_time > -inf and not follows_the_paper(state, lock.settled):
             self._watch_bias()
         if not state.placed:
             self.lone.hand_over()
-        elif lock.trusted and lock.marker_time - self._levelled_time > TIMEOUT:
+            self.changes.forget()
+            self.kidnap.clear()
+        elif lock.trusted and lock.marker_time - self._levelled_time > TIMEOUT and not in_doubt:
             self._levelled_time = lock.marker_time
-            if change := self._landmarks.relevel():
+            if change := self.landmarks.relevel():
                 update(state, change)
 
     def add_unmodelled(self, covariance: Array) -> None:
         if self.state.position in self.state:
             self.lone.add_to(covariance)
+            self.kidnap.add_to(covariance)
+            covariance[:6, :6] += self.changes.spread
         else:
             covariance.ravel()[::4] += self.noise.correlated_variance
 
     def use(self, frame: MarkerFrame, time: float, fix: Fix | None) -> list[MarkerView]:
         """Return the markers that were used. `fix` is a recent external position, if any."""
         state, lock, camera = self.state, self.lock, self.camera(frame)
-        self.noise = camera.noise
+        self.noise, self.comparison = camera.noise, None
         if state.position not in state:
             self._attitudes.add(frame, state.strapdown.quat_at(time))
         if not (frame := self._resolve_lone(frame, time)).views:
             return []
         comparison = started = None
         if lock.in_world and (state.placed or state.position not in state):
-            comparison = camera.compare(self._predict(frame, time), lock.settled, learn=True)
-            if not comparison.supports(state) and self._inflate_for_near_miss(comparison):
+            if not (comparison := self._compare(camera, frame, time)):
+                return []
+            if self._is_chance_agreement(comparison, time):
+                comparison.reject()
+            elif not comparison.supports(state) and self._inflate_for_near_miss(comparison):
                 comparison = camera.compare(self._predict(frame, time), True, learn=False)
+            if comparison.fitting:
+                self.kidnap.clear()
         if lock.contest(frame.time, len(frame.views), comparison.fitting if comparison else 0):
             started = self._search(frame, time, comparison, fix)
+        self.comparison = None if started else comparison
         if started:
+            self._begin_passes(started)
             comparison = camera.compare(self._predict(started, time), True, learn=False)
         elif comparison is None or (state.position in state and not state.placed):
             camera.record.note(frame.time, f"no start yet: {self.no_start}")
             return []
         elif lock.trusted:
-            ids, sure = [view.id for view in frame.views], lock.heading_observed(state.now)
+            ids = [view.id for view in frame.views]
+            sure = lock.heading_observed(state.now) and not self.kidnap.standing
             witnesses = comparison.fitting if comparison.supports(state) else 0
-            self._markers.note(time, ids, comparison.errors, comparison.passed, witnesses, sure)
+            excused = comparison.excused(HARMLESS_SHIFT if self.changes.jumps else 0.0)
+            self._markers.note(time, ids, comparison.errors, excused, witnesses, sure)
             if not state.placed:
                 camera.measure_correlated_error(comparison)
         if used := comparison.used():
@@ -140,10 +175,38 @@ class MarkerSource(Source):
         )
         return used
 
+    def _compare(self, camera: Camera, frame: MarkerFrame, time: float) -> Comparison | None:
+        """Compare an image with the likeliest hypothesis; None while it waits to be confirmed."""
+        self._begin_passes(frame)
+        prediction = self._predict(frame, time)
+        comparison = camera.compare(prediction, self.lock.settled, learn=True)
+        if comparison.fitting:  # An outlier is no creep.
+            self.disparity.add(frame, prediction.distances, camera.noise)
+        if not (self.changes.jumps and self.lock.trusted) or self.lone.view:
+            return comparison
+        variances = camera.row_variances(prediction)
+        outcome = self.changes.weigh(comparison.innovation, variances, all(comparison.passed))
+        if outcome is Outcome.SWITCHED:
+            return camera.compare(self._predict(frame, time), True, learn=False)
+        return None if outcome is Outcome.WAITING else comparison
+
+    def _is_chance_agreement(self, comparison: Comparison, time: float) -> bool:
+        """After a kidnap a centre or two may fit by chance, while the corners give another pose."""
+        state, frame = self.state, comparison.prediction.frame
+        if not (state.placed and len(frame.views) <= 2 and comparison.is_misshapen()):
+            return False
+        moment, mounting = state.at(min(time, state.now)), self.camera(frame).calibration.rotation
+        start = find_pose(moment, frame, mounting.value, self.noise, self._prior(moment, frame))
+        return isinstance(start, Start) and start.angle > LARGE_ANGLE
+
+    def _begin_passes(self, frame: MarkerFrame) -> None:
+        if self.state.placed and self.has_odometry:
+            self.changes.begin_passes(frame, self.lock)
+
     def _predict(self, frame: MarkerFrame, time: float) -> Prediction:
         state, calibration = self.state, self.camera(frame).calibration
         if state.position in state:
-            return Corners(state, frame, time, calibration, self._landmarks)
+            return Corners(state, frame, time, calibration, self.landmarks)
         return LinesOfSight(state, frame, time, calibration)
 
     def _correct(self, camera: Camera, comparison: Comparison, started: bool) -> None:
@@ -225,6 +288,8 @@ class MarkerSource(Source):
         """Start again if the lock allows it, and return the markers that the start rests on."""
         state, lock = self.state, self.lock
         fitting, comparable = comparison.fitting if comparison else 0, comparison is not None
+        if comparison and lock.trusted:
+            self.miss = (frame.time, *min(zip(comparison.errors, (v.id for v in frame.views))))
         start: Start | str = self.no_start
         voters, heading_variance = [view.id for view in frame.views], UNKNOWN_ANGLE**4
         if comparable and not state.settings.reinitialize:
@@ -255,11 +320,17 @@ class MarkerSource(Source):
             self.no_start = start
         elif views := [view for view in frame.views if view.id in start.ids]:
             rival = Rival(len(start.ids), start.present_votes, start.angle, lone_suspect)
+            is_elsewhere = not (fitting or lone_suspect) and start.angle > LARGE_ANGLE
+            if is_elsewhere and state.placed and lock.trusted:
+                position = state.at(min(time, state.now)).position
+                rival = rival._replace(insistent=self.kidnap.add(time, start, position))
             if lock.yields_to(rival, comparable):
-                if comparable and lock.trusted:
+                self.changes.forget()
+                if comparable and (lock.trusted or lock.after_restart):
                     self.forget_learnt()
                 elif comparable:
-                    self._landmarks.forget()
+                    self.landmarks.forget()
+                self._markers.convict(self.kidnap.follow())
                 recovery.start_from_markers(state, lock, start, min(time, state.now), comparable)
                 self.lone.close()
                 if state.placed and len(views) == 1 and not fix:
@@ -268,7 +339,7 @@ class MarkerSource(Source):
         if comparison and lock.gives_up(frame.time, fitting, lone_suspect):
             self.forget_learnt()
             recovery.give_up(state, lock, Event.UNSUPPORTED)
-            comparison.passed = [False] * len(comparison.passed)
+            comparison.reject()
         return None
 
     def _prior(self, moment: Moment, frame: MarkerFrame, fix: Fix | None = None) -> Prior:

@@ -118,7 +118,10 @@ def find_pose(
             break
         if len(views) <= 3:
             return "no pose fits the markers and gravity"
-        del views[int(fits.misses[best].argmax())]
+        # Each fit is slow, so after two single outliers a crowd loses a third at a time.
+        count = len(views) // 3 if 5 < len(views) < min(len(frame.views), MAX_VIEWS) - 1 else 1
+        worst = np.argsort(-fits.misses[best], kind="stable")[:count]
+        views = [view for index, view in enumerate(views) if index not in worst]
     quat = so3.multiply(fits.quats[best].tolist(), so3.inverse(mounting))
     camera = fits.positions[best].tolist()
     distance = min(so3.norm(so3.subtract(view.point, camera)) for view in views) + 1e-9
