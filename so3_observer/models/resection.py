@@ -66,14 +66,16 @@ def resect(points: Array, rays: Array, variance: float, prior: Prior) -> list[Ca
 def free_poses(points: Array, rays: Array, quat_guess: Floats) -> tuple[Candidate, Candidate]:
     """Return the best pose with nothing known beforehand, and its mirror; it takes four points.
 
-    Besides the guess, it tries the attitude from which the rays would lie as the points do. The
-    mirror sees the points' plane tilted the other way. Both are for a noise of 1 rad.
+    If the guess leads to no close fit, it tries the attitude from which the rays lie as the points
+    do. The mirror sees the points' plane tilted the other way. Both are for a noise of 1 rad.
     """
     spread, offsets = batch.unit(rays.mean(axis=0)), points - points.mean(axis=0)
     facing = batch.nearest_rotation(offsets.T @ (rays - spread))
-    candidates = []
-    for quat in (so3.from_matrix(facing.tolist()), quat_guess):
-        candidates += resect(points, rays, 1.0, Prior(quat, UNKNOWN, UNKNOWN))
+    candidates: list[Candidate] = []
+    size = np.square(rays - spread).sum()
+    for quat in (quat_guess, so3.from_matrix(facing.tolist())):
+        if not any(candidate.cost < CLOSE**2 * size for candidate in candidates):
+            candidates += resect(points, rays, 1.0, Prior(quat, UNKNOWN, UNKNOWN))
     best = min(candidates, key=lambda candidate: candidate.cost)
     normal, rotation = np.linalg.svd(offsets)[2][2], np.array(so3.matrix(best.quat_xyzw))
     flip = _EYE - 2.0 * np.outer(normal, normal)
