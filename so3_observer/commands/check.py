@@ -18,6 +18,7 @@ from ..summary import Summary
 from .arguments import add_bag, add_parameters, command_line, parameters_of, shows_progress
 
 SHOWN = ("markers seen", "markers known", "markers unknown", "suspect markers", "mean acceleration")
+OF_MARKERS = ("position", "sighting noise", "prediction error")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -80,12 +81,13 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
     with Bag(path) as bag:
         playback = Playback(bag, parameters)
         pipeline = Pipeline(playback.parameters)
-        timeline = Timeline(pipeline.observer)
+        timeline = Timeline(pipeline.observer, pipeline.problems)
         unused = playback.unused()
         timings = {topic: _Timing() for topic in playback.roles}
         estimates = playback.run(pipeline, progress, lambda topic, *rest: timings[topic].add(*rest))
         count = sum(1 for _ in timeline.following(estimates))
-    found, status = assess(pipeline, timeline.coverage(), bag.notes), pipeline.status()
+    found = assess(pipeline, timeline.coverage(), bag.notes, timeline.onsets)
+    status = pipeline.status()
     if found.has_heading:
         verdict = f"needs attention: {found.cause}" if found.cause else "will work"
     else:
@@ -97,9 +99,9 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
     for name, record in pipeline.observer.filter.sources.items():
         if record.used or record.rejected:
             facts[f"source: {name}"] = f"used {record.used} times, rejected {record.rejected}"
-    facts["heading observed"] = f"{timeline.heading_share:.0%} of the time"
+    facts["heading"] = timeline.heading_words()
     if pipeline.observer.health.counts["markers used"]:
-        facts |= {name: status[name] for name in ("position", "sighting noise")}
+        facts |= {name: status[name] for name in OF_MARKERS if name in status}
     facts |= timeline.route.facts()
     facts |= {name: text for name, text in status.items() if name.startswith(LEARNT)}
     warnings = [
@@ -109,7 +111,6 @@ def check(path: Path, parameters: Mapping[str, Any], progress: bool) -> tuple[Su
     ]
     good = found.has_heading and not found.cause
     title = f"Check of {path.resolve().name}"
-    reason = (
-        f", with {timeline.coverage()}" if good else f". {found.text[:1].upper()}{found.text[1:]}"
-    )
+    text = found.reason if found.cause else found.text
+    reason = f", with {timeline.coverage()}" if good else f". {text[:1].upper()}{text[1:]}"
     return Summary(title, facts, warnings, good, f"the recording {verdict}{reason}"), found

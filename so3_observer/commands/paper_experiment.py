@@ -51,7 +51,7 @@ def run_experiment(out: Path, seed: int) -> Summary:
         }
     )
     trace = Trace(sensors.truth, ARTIFICIAL_BIAS)
-    timeline = Timeline(pipeline.observer)
+    timeline = Timeline(pipeline.observer, pipeline.problems)
     with staging(out) as scratch:
         estimates = filter(None, (feed(pipeline, event) for event in sensors))
         for estimate in write_estimates(timeline.following(estimates), scratch):

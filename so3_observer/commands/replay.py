@@ -15,6 +15,7 @@ from ..bags.playback import Playback
 from ..bags.reader import Bag
 from ..bags.trajectory import TruthFile
 from ..diagnosis.calibration_report import as_parameters
+from ..diagnosis.verdict import BEYOND_CALIBRATION
 from ..errors import InputError
 from ..files import staging, write_text
 from ..geometry.batch import Array
@@ -124,7 +125,7 @@ def replay(
         ):
             scored_by = truth or partial(mocap_truth, pipeline.observer)
             trace = Trace(scored_by, options.true_bias, options.report, spool)
-            timeline = Timeline(pipeline.observer)
+            timeline = Timeline(pipeline.observer, pipeline.problems)
             estimates = timeline.following(playback.run(pipeline, options.progress))
             for estimate in write_estimates(estimates, scratch):
                 trace.add(estimate)
@@ -148,7 +149,8 @@ def replay(
 
                 write_report(scratch / "report.html", summary, trace, timeline, pipeline, smoothed)
     if options.calibration_file:
-        values = as_parameters(pipeline.observer.images.calibrations())
+        is_spoilt = pipeline.problems().keys() & BEYOND_CALIBRATION
+        values = {} if is_spoilt else as_parameters(pipeline.observer.images.calibrations())
         comment = (
             f"What the cameras learnt from {bag_path.resolve().name}, with the given parameters."
         )

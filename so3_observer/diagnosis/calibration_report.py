@@ -20,8 +20,9 @@ from ..geometry import so3
 from ..geometry.batch import Array
 from ..health import Health
 from ..parameters.stage_settings import ObserverSettings
+from .verdict import BEYOND_CALIBRATION
 
-ABSURD = 10.0  # of a cheap camera's sigmas
+ABSURD = 5.0  # of a cheap camera's sigmas
 DETERMINED = 0.5  # of the prior's sigma, below which the motion has determined a value
 
 
@@ -104,7 +105,7 @@ def learnt(
             first_sigma = block.variances[0] ** 0.5
             determined = significant or sigmas.min() < DETERMINED * first_sigma
             is_far = significant and abs(size) - 3.0 * scale * sigmas.min() > matters
-            is_absurd = abs(size / scale) > ABSURD * usual.get(block, np.inf)
+            is_absurd = significant and abs(size / scale) > ABSURD * usual.get(block, np.inf)
             found.append(
                 Learnt(given.camera, name, parameter, value, text, determined, is_far, is_absurd)
             )
@@ -125,21 +126,27 @@ def name_differences(values: Sequence[Learnt], health: Health) -> None:
         for item in values
         if item.is_far
     ]
-    if not far:  # The first seconds may suggest what later ones take back.
-        health.problems.pop("calibration_differs", None)
-    elif absurd := [item for item in values if item.is_absurd]:
+    absurd = next((item for item in values if item.is_absurd), None)
+    if health.problems.keys() & BEYOND_CALIBRATION:
+        far, absurd = [], None
+    if absurd:
         health.warn(
-            "calibration_differs",
-            f"the {absurd[0].name} of {absurd[0].camera!r} has moved by {absurd[0].change}, which "
-            "no cheap camera explains. The lens, the markers' size, a detector's corners or the "
-            "gyro's scale may be behind it; wave the rig before four markers, and check that",
+            "calibration_implausible",
+            f"the {absurd.name} of {absurd.camera!r} differs by {absurd.change} from what was "
+            "given, far more than a cheap camera's does. Check what was given, and then the lens, "
+            "the markers' size, the detector's corners and the gyro's scale; `so3-observer "
+            "calibrate` tells them apart",
         )
-    else:
+    else:  # The first seconds may suggest what later ones take back.
+        health.problems.pop("calibration_implausible", None)
+    if far and not absurd:
         health.warn(
             "calibration_differs",
             f"{'; '.join(far)}. The estimate allows for that; `so3-observer replay "
             "--write-calibration` saves the values for the next start",
         )
+    else:
+        health.problems.pop("calibration_differs", None)
 
 
 def as_parameters(values: Sequence[Learnt]) -> dict[str, Any]:

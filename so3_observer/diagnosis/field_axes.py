@@ -57,5 +57,5 @@ def _finding(axes: batch.Array, has_rivals: bool) -> Finding:
         f"{axes_text(axes)}, or all three the opposite. Set soft_iron:=[{either[0]}], or "
         f"[{either[1]}] if the heading is then half a turn off"
     )
-    more = ". Other mixes fit too; turn the rig about all three axes" * has_rivals
+    more = ". Other mixes fit too; the chip's data sheet has its axes" * has_rivals
     return Finding("magnetometer_axes", text + more)

@@ -7,13 +7,51 @@ from math import radians
 import numpy as np
 
 from ..geometry import so3
+from ..geometry.poses import UNIT_CORNERS
 from ..geometry.so3 import Floats
+from ..models.resection import free_poses
 from .samples import Posed
-from .verdict import Finding, Fit, accused
+from .verdict import CLEARLY, SIGNIFICANT, Finding, Fit, accused
 
 NOISE = radians(0.3)  # of a centre, with what a taped map adds
 ONE_MARKER = 0.35  # of the misfit; a marker that has more of it explains it better
 HARMLESS_FOCAL, HARMLESS_BEND = 0.05, 0.04  # self-calibration takes up the first
+MAX_SQUARES = 300  # that are examined; the setting does not change in a run
+
+
+class RectificationCheck:
+    """Whether another detector's corners are of the raw or the rectified image.
+
+    Under the wrong model, a marker's four rays fit no square.
+    """
+
+    def __init__(self) -> None:
+        self.finding: Finding | None = None
+        self._votes: list[int] = []  # 1 for the other model, -1 for the one that is set, or 0
+
+    @property
+    def is_done(self) -> bool:
+        return bool(self.finding) or len(self._votes) >= MAX_SQUARES
+
+    def add(self, as_set: Sequence[Floats], other: Sequence[Floats], is_rectified: bool) -> None:
+        """Take one marker's rays under both models."""
+        first, second = map(_square_misfit, (as_set, other))
+        self._votes.append(int(first > CLEARLY * second) - int(second > CLEARLY * first))
+        votes, count = sum(self._votes), sum(map(abs, self._votes))
+        if votes > max(SIGNIFICANT * count**0.5, 0.5 * count):
+            self.finding = Finding(
+                "camera_model",
+                "the lens model does not fit the detections: the markers are square only if the "
+                f"detector ran on {'raw' if is_rectified else 'rectified'} images. Set "
+                f"detections_rectified:={'false' if is_rectified else 'true'}",
+            )
+
+
+def _square_misfit(rays: Sequence[Floats]) -> float:
+    """Return the best pose's mean miss, as a share of the marker's apparent size."""
+    square, seen = np.pad(UNIT_CORNERS, ((0, 0), (0, 1))), np.array(rays)
+    cost = free_poses(square, seen, so3.IDENTITY)[0].rows.chords
+    return float(np.linalg.norm(cost) / (np.linalg.norm(seen - seen.mean(axis=0)) + 1e-12)) + 1e-4
 
 
 def lens_fault(samples: Sequence[Posed], quat_imu_camera: Floats) -> Finding | None:
@@ -71,6 +109,7 @@ def lens_fault(samples: Sequence[Posed], quat_imu_camera: Floats) -> Finding | N
         return Finding(
             "camera_model",
             f"the camera sees the markers {1.0 + focal:.2f} times as far apart as they are: "
-            "either its intrinsics do not belong to these pictures, or the positions are wrong",
+            "either its intrinsics do not belong to these pictures, or the positions are wrong. "
+            "Calibrate the lens at this size, and check the map",
         )
     return None

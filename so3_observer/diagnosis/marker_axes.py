@@ -62,6 +62,17 @@ def marker_axes_fault(samples: Sequence[Sample], given: Array) -> Finding | None
     return Finding("marker_axes", text)
 
 
+def fits_gravity(samples: Sequence[Sample], rotation: Array) -> bool | None:
+    """Return whether the markers hang as the map says, once the camera is turned by `rotation`."""
+    misfits = [
+        _misfits(view, rotation @ _shape(view)[0], sample.force, (0.0, 0.0, 1.0))[0]
+        for sample in samples
+        for view in sample.views[:1]
+        if view.corner_rays and sample.force and not sample.located
+    ]
+    return bool(np.median(misfits) < MAX_MISFIT) if len(misfits) >= MIN_VOTES else None
+
+
 def _shape(view: MarkerView) -> tuple[Array, Array]:
     """Return a marker's axes as columns and its centre, IMU frame, from its corners alone."""
     rays = np.array(view.corner_rays)

@@ -33,10 +33,10 @@ class Turning(NamedTuple):
 def turning(samples: Sequence[Sample], known: Sequence[Posed]) -> Turning | None:
     """Fit the turns from picture to picture, each weighed by how well the camera knows it."""
     # A pose that does not fit its own markers, as with a false id among them, is no witness.
-    poses = {item.sample.time: item for item in known if item.pose.variance < SMALL_ANGLE**2}
+    poses = {id(item.sample): item for item in known if item.pose.variance < SMALL_ANGLE**2}
     rows = []
     for earlier, (before, after) in zip(samples, pairwise(samples[1:])):
-        first, last = poses.get(before.time), poses.get(after.time)
+        first, last = poses.get(id(before)), poses.get(id(after))
         if first and last and after.rate and before.rate and before.time > earlier.time:
             rows.append(_row(first, last, np.subtract(after.rate, before.rate)))
     if len(rows) < MIN_TURNS:

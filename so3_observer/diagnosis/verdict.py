@@ -6,13 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..fusion.tuning import RIVAL_MARGIN
 from ..geometry.batch import Array
 
 SIGNIFICANT = 5.0  # sigmas; a run is examined many times, and noise has heavy tails
 COST_OF_A_PARAMETER = 4.0  # chi-square, as in the information criteria
-RIVAL_MARGIN = 9.0  # chi-square within which two explanations cannot be told apart
 CLEARLY = 2.0  # times less misfit, for an explanation to explain
+REVIEW_STEP = 3.0  # s between two searches for a fault
 CALIBRATE = "`so3-observer calibrate` finds it"
+BEYOND_CALIBRATION = (
+    *("odometry_publishers", "odometry_lag", "odometry_scale", "imu_mounting", "camera_frame"),
+    "marker_size",
+)
+"""Faults that a calibration of the camera would take up, and hide."""
 
 SIGNED_PERMUTATIONS = np.array(
     [

@@ -22,8 +22,8 @@ REVERSED = (
 )
 CANDIDATES = (
     "the motion does not single out one cause. It may be the camera's mounting, a time offset, the "
-    "markers' positions, the world's up axis or the IMU's axes; wave the rig about all three axes "
-    "with two markers in view, and run `so3-observer check`"
+    "markers' positions, the world's up axis or the IMU's axes; record some turns, starts and "
+    "stops with two markers in view, and run `so3-observer check`"
 )
 
 

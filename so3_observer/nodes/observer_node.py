@@ -43,7 +43,7 @@ class ObserverNode(BaseNode):
         settings = self.settings
         # The reference node hears the same positions, and is the one to complain of them.
         self._positions = Positions(settings, Health())
-        self._stage = stage = ObserverStage(settings, self._positions)
+        self._stage = stage = ObserverStage(settings, self._positions, self.on_simulated_time)
         self._diagnostics = Diagnostics(self, ObserverStatus(stage), "imu")
         robot = RobotPose(stage)
         self._frames = EstimateFrames(self, stage, robot)

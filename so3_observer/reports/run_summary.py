@@ -9,7 +9,14 @@ from .assessment import assess, warnings_of
 from .timeline import Timeline
 from .trace import SETTLE, Trace
 
-SHOWN = ("lock", "position", "suspect markers", "markers unknown", "sighting noise")
+SHOWN = (
+    "lock",
+    "position",
+    "suspect markers",
+    "markers unknown",
+    "sighting noise",
+    "prediction error",
+)
 LEARNT = ("calibration", "wheels")  # how the names of what the filter has learnt start
 MAX_BEYOND = 0.1  # of the time; a truth has glitches of its own
 OUTSIDE = "does not apply to this run, as is usual; `so3-observer certify` has the detail"
@@ -45,7 +52,7 @@ def summarize(
     status, verdict = pipeline.status(), pipeline.observer_status.verdict()
     facts = error_facts(trace)
     facts["heading"] = (
-        f"observed {timeline.heading_share:.0%} of the time; {status['heading']} at the end, "
+        f"{timeline.heading_words()}; {status['heading']} at the end, "
         f"sigma {status['heading sigma']}"
     )
     facts |= {name: status[name] for name in SHOWN if name in status}
@@ -53,9 +60,9 @@ def summarize(
     facts |= {name: text for name, text in status.items() if name.startswith(LEARNT)}
     facts["theorem 1"] = OUTSIDE if verdict.reasons else str(verdict)
     summary = Summary(title, facts, notes + warnings_of(pipeline), good=False)
-    found = assess(pipeline, coverage := timeline.coverage(), notes)
+    found = assess(pipeline, coverage := timeline.coverage(), notes, timeline.onsets)
     if found.cause:
-        summary.verdict, summary.next_step = found.text, found.step
+        summary.verdict, summary.next_step = found.reason, found.step
     elif not found.has_heading:
         summary.good = not (
             pipeline.observer.health.counts["sightings"] or notes or pipeline.problems()

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..frames.transforms import TransformHistory
+from ..fusion.aiding.markers.views import MarkerFrame
 from ..fusion.core import Filter
 from ..fusion.tuning import HISTORY
 from ..health import Health
@@ -20,6 +21,8 @@ class Context:
     imu_frame: str = ""
     stamp_ns: int | None = None  # of the newest IMU sample
     origin_ns: int = 0  # the stamp at the filter's time zero
+    may_seek: bool = False  # whether stamps that go back are a bag's seek, and no clock being set
+    image: MarkerFrame | None = None  # the newest that reached the filter
 
     def time(self, stamp_ns: int) -> float:
         """Return the filter's time at a stamp of the IMU's clock."""
@@ -30,7 +33,11 @@ class Context:
         if self.stamp_ns is None:
             return False
         if abs(lead := (stamp_ns - self.stamp_ns) / SECOND) > HISTORY:
-            self.health.warn(f"{sensor}_clock", f"{sensor} stamps are {against_imu(lead)}")
+            self.health.warn(
+                f"{sensor}_clock",
+                f"{sensor} stamps are {against_imu(lead)}, so it is left out; stamp both from one "
+                "clock",
+            )
         return abs(lead) <= HISTORY
 
 

@@ -18,6 +18,7 @@ MAX_STRANGERS = 50  # samples in a row of another frame, after which the first I
 STUCK_REPEATS = 8  # a real IMU at rest can repeat a few times by chance
 MAX_SPIKE_STEP = SECOND // 20  # across a longer step, any jump may be real
 SHAKEN_FORCE, SHAKEN_RATE = 3.0, 0.2  # m/s^2 and rad/s in one step: a blow that both sensors felt
+MAX_FORCE_AGE = SECOND // 10  # of an acceleration from another message
 STUCK_TIME = SECOND // 5
 SPIKE = "dropped an impossible {}: one axis jumped for a single sample, as with a flipped bit"
 
@@ -36,8 +37,9 @@ class ImuCleaner:
         self._stuck_gyro, self._stuck_force = (StuckDetector(STUCK_REPEATS) for _ in range(2))
         self.gyro_spikes = SpikeDetector(LEAST_RATE_JUMP)
         self._force_spikes = SpikeDetector(LEAST_FORCE_JUMP, powers_of_two=True)
-        self._stamp_ns = 0
+        self._stamp_ns = self._first_ns = 0
         self._stuck_span = (0, 0)
+        self._lone_ns = [-SECOND, -SECOND]  # when a sample last had only a rate, and only a force
         self._gyro: Floats = ZERO  # as it came
         self.gyro_scale = radians(1.0) if settings.gyro_unit == "deg/s" else 1.0
         self.force_scale = GRAVITY if settings.acceleration_unit == "g" else 1.0
@@ -48,6 +50,11 @@ class ImuCleaner:
     def period(self) -> float:
         """The time between samples in seconds, or a usual one until that is known."""
         return self._clock.period / SECOND or USUAL_PERIOD
+
+    @property
+    def dropped_at_jump(self) -> int:
+        """How many samples it took to be sure of the last jump in time."""
+        return self._clock.strays
 
     def stamp(self, sample: ImuSample) -> int | None:
         """Return the stamp to use, or None to drop the sample."""
@@ -63,7 +70,14 @@ class ImuCleaner:
                 self.gyro_spikes.restart()
                 self._force_spikes.restart()
             self._stamp_ns = stamp_ns
+            if (has_force := any(sample.acceleration)) != any(sample.gyro):
+                self._lone_ns[has_force] = stamp_ns
         return stamp_ns
+
+    @property
+    def alternates(self) -> bool:
+        """Whether rates and forces have lately alternated, each with zeros for the other."""
+        return 0 <= self._stamp_ns - min(self._lone_ns) < MAX_FORCE_AGE
 
     def gyro(self, sample: ImuSample) -> Floats | None:
         """Return the rate in rad/s, or None if the sample has none. Call `acceleration` first."""
@@ -74,6 +88,13 @@ class ImuCleaner:
             return None
         if not (x or y or z or any(sample.acceleration)):
             self._health.warn("imu_all_zero", "dropped an IMU sample that is all zeros")
+            return None
+        if not (x or y or z) and self.alternates:
+            self._health.warn(
+                "imu_alternates",
+                "the IMU's messages alternate: each has only the gyro or only the accelerometer, "
+                "and zeros for the other. The zeros are left out, and the two are paired",
+            )
             return None
         if sample.gyro_disowned and not self._usable("angular_velocity", gyro):
             return None
@@ -94,11 +115,13 @@ class ImuCleaner:
         scale = self.force_scale
         if sample.acceleration_disowned and not self._usable("linear_acceleration", force):
             return None
+        if not (x or y or z) and self._may_alternate():
+            return None
         if not 0.0 < hypot(x, y, z) * abs(scale) < MAX_ACCELERATION:
             self._health.warn(
                 "acceleration_invalid",
                 "dropped an acceleration that is zero, NaN or above 40 g; if they all are, check "
-                "acceleration_unit and acceleration_topic, or set use_gravity:=false",
+                "acceleration_unit and acceleration_topic",
             )
             return None
         if scale != 1.0:
@@ -112,6 +135,11 @@ class ImuCleaner:
         if self._force_spikes.was_spike and not held:
             self._health.warn("imu_spike", SPIKE.format("acceleration"))
         return None if held else force
+
+    def _may_alternate(self) -> bool:
+        """Return whether the messages alternate, or are too few yet to tell."""
+        self._first_ns = self._first_ns or self._stamp_ns
+        return self.alternates or 0 <= self._stamp_ns - self._first_ns < MAX_FORCE_AGE
 
     def _warn_stuck(self, sensor: str) -> None:
         """A recorder may double a few samples in one burst; a stuck sensor goes on for longer."""

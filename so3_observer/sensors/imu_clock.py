@@ -7,6 +7,7 @@ from ..messages.records import MAX_REORDER, SECOND
 
 MAX_GAP = 5 * SECOND  # further forward is a jump in time
 MAX_BATCH = 32  # samples on one stamp
+MAX_REORDERED = SECOND // 8  # of samples in a row; after more, the clock has been set back
 MIN_LEAP = SECOND // 20  # a stamp that is ahead by less does no harm
 MAX_UNTIMED_STEP = SECOND // 4  # the same, where the time of arrival is unknown
 USE_ARRIVAL = "fix the driver, or set imu_stamps:=arrival"
@@ -24,6 +25,7 @@ class ImuClock:
         self._repeats = 0
         self.period = 0
         self._stray: int | None = None
+        self.strays = 0  # samples before the newest, in a row and in order, that did not fit in
         self._bursts = _Bursts()
         self._arrival = 0  # of the last sample
         self._leap: int | None = None  # a stamp that is held back, since it may be ahead
@@ -61,15 +63,21 @@ class ImuClock:
             return self._given
         if step == 0:
             return self._repeat(header)
-        if -MAX_REORDER <= step < 0:
+        # One wild stamp is a glitch. A second that follows it shows that time has jumped. A few
+        # samples that are a little behind may only be out of order.
+        stray, self._stray = self._stray, header
+        self.strays = self.strays + 1 if stray is not None and 0 < header - stray <= MAX_GAP else 0
+        is_near = -MAX_REORDER <= step < 0
+        if self.strays and (not is_near or self.strays * self.period >= MAX_REORDERED):
+            if is_near:
+                jump = (step - (self.strays + 1) * self.period) / SECOND
+                self._health.warn("imu_time_jump", f"the IMU's stamp jumped by {jump:+.2f} s")
+            return self._restart(header)
+        if is_near:
             self._health.warn(
                 "imu_out_of_order", f"dropped an IMU sample {-step / 1e6:.1f} ms out of order"
             )
             return None
-        # One wild stamp is a glitch. A second that follows it shows that time has jumped.
-        stray, self._stray = self._stray, header
-        if stray is not None and 0 < header - stray <= MAX_GAP:
-            return self._restart(header)
         cure = f"; it is zero: {USE_ARRIVAL}" if header == 0 else ""
         self._health.warn("imu_time_jump", f"the IMU's stamp jumped by {step / 1e9:+.1f} s{cure}")
         return None

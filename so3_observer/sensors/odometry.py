@@ -5,6 +5,7 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
+from ..diagnosis.odometry import OdometryDiagnosis
 from ..fusion.aiding.wheels import Travel, WheelSource
 from ..geometry.poses import Pose
 from ..messages.odometry import OdometrySample, read_odometry
@@ -27,6 +28,8 @@ class OdometryInput(SensorInput):
         self._offset_ns = nanoseconds(context.settings.imu_time_offset)
         self._last: OdometrySample | None = None
         self._twists = MeanTwist(context.health)
+        context.filter.markers.has_odometry = True
+        self._diagnosis = OdometryDiagnosis(context.health)
         self._first_time = self._heard_time = inf
         self._mount: tuple[object, Pose | None] = (None, None)  # with what it depends on
 
@@ -40,7 +43,9 @@ class OdometryInput(SensorInput):
             return
         sample = without_invalid_parts(sample)
         if not (sample.pose or sample.twist):
-            context.health.warn("odometry_invalid", "dropped odometry that is NaN or absurd")
+            context.health.warn(
+                "odometry_invalid", "dropped odometry that is NaN or absurd; check its driver"
+            )
             return
         if last and sample.stamp_ns == last.stamp_ns:
             return
@@ -50,7 +55,8 @@ class OdometryInput(SensorInput):
         if last and (twist := self._twists.between(last, sample)) and mount:
             start, end = (context.time(item.stamp_ns - self._offset_ns) for item in (last, sample))
             travel = Travel(start, end, twist[:3], twist[3:], mount)
-            context.filter.source(WheelSource).add(travel)
+            self._diagnosis.evidence.add_travel(travel, context.filter.time)
+            context.filter.source(WheelSource).add(self._diagnosis.corrected(travel))
             if self.listener:
                 self.listener(sample.stamp_ns - self._offset_ns, travel)
 
@@ -58,6 +64,8 @@ class OdometryInput(SensorInput):
         context = self._context
         if not context.settings.odometry_topic:
             self._read_tf()
+        if self._mount[1]:
+            self._diagnose()
         if (silence := context.filter.time - self._heard_time) > SILENCE:
             self._heard_time += SILENCE
             context.health.warn(
@@ -78,6 +86,18 @@ class OdometryInput(SensorInput):
             "wheels": f"they read {excess:+.1%} (sigma {sigma:.1%}); their noise along x, "
             f"y and z is {slips} of the speed"
         }
+
+    def _diagnose(self) -> None:
+        filter_, diagnosis, image = self._context.filter, self._diagnosis, self._context.image
+        diagnosis.evidence.add_imu(filter_.state.strapdown)
+        if image and filter_.estimates_position:
+            diagnosis.evidence.add_image(image)
+        axes = diagnosis.axes
+        if diagnosis.review(filter_.time):
+            filter_.forget_odometry(misplaced=diagnosis.axes is not axes)
+        if diagnosis.time == filter_.time and (source := filter_.joined(WheelSource)):
+            sigma = filter_.state.marginal(source.scale)[0, 0] ** 0.5
+            diagnosis.judge_scale(overreading(source.scale.value[0]), sigma)
 
     def _read_tf(self) -> None:
         """Take the new poses of the frame that moves in `odom_frame`."""

@@ -53,7 +53,10 @@ class GravityStage:
             return
         self._mean = mean
         found = f"the accelerometer averages {mean:.2f} m/s^2 where gravity alone gives 9.81"
-        removed = "if the driver removes gravity, set use_gravity:=false"
+        removed = (
+            "if the driver removes gravity, have it publish raw data; use_gravity:=false works "
+            "only with a mocap and two markers in view"
+        )
         if 0.8 < mean < 1.6:
             self.health.warn(
                 "acceleration_unit",

@@ -5,19 +5,23 @@ from math import degrees, inf, radians
 
 import numpy as np
 
-from ..diagnosis.calibration_report import Learnt, learnt
+from ..diagnosis.calibration_report import Learnt, learnt, name_differences
 from ..diagnosis.camera_monitor import CameraMonitor
-from ..diagnosis.disagreement import REVIEW_STEP, SAMPLE_STEP, Diagnosis
+from ..diagnosis.camera_pairs import learnt_disagreement, seen_disagreement
+from ..diagnosis.disagreement import SAMPLE_STEP, Diagnosis
+from ..diagnosis.marker_report import MarkerReport
 from ..diagnosis.phantoms import PhantomMonitor
+from ..diagnosis.prediction_errors import PredictionErrors
 from ..diagnosis.samples import Sample
+from ..diagnosis.verdict import REVIEW_STEP
 from ..errors import TransformError
 from ..frames.mounting import Mounting
 from ..frames.positions import Positions
 from ..fusion.aiding.markers.source import MAX_CAMERAS
 from ..fusion.aiding.markers.views import MarkerFrame, MarkerView
+from ..fusion.tuning import TIMEOUT
 from ..geometry import so3
 from ..geometry.so3 import Floats
-from ..health import listed
 from ..messages.records import SECOND, Directions, nanoseconds
 from ..paper.certificate import GeometryLog
 from ..sensors.context import Context, against_imu
@@ -31,11 +35,6 @@ TROUBLED_NOISE = radians(0.3)  # three times a common camera's
 
 Places = dict[int, tuple[Floats, Sequence[Floats]]]
 """Each marker's centre and corners."""
-
-SEVERAL_SUSPECTS = (
-    " Several seldom move at once, and wrong intrinsics would do this too; `so3-observer survey` "
-    "tells the two apart"
-)
 
 
 class ImagePath:
@@ -51,6 +50,8 @@ class ImagePath:
         self.geometry = GeometryLog()
         self.image: MarkerFrame | None = None
         self.located = False  # whether that image's points are measured from the camera
+        self.prediction_errors = PredictionErrors()
+        self.report = MarkerReport(self._filter.markers, health)
         self._diagnoses: dict[str, Diagnosis] = {}
         self._phantoms: dict[str, PhantomMonitor] = {}
         self._troubled_time = -inf
@@ -70,7 +71,9 @@ class ImagePath:
                 self._health.warn("too_many_cameras", f"the limit is {MAX_CAMERAS} camera frames")
                 return
             self.monitors[camera] = CameraMonitor(camera, self._health)
-            self._diagnoses[camera] = Diagnosis(self._health, np.array(settings.marker_axes_rows()))
+            self._diagnoses[camera] = Diagnosis(
+                camera, self._health, np.array(settings.marker_axes_rows())
+            )
             self._phantoms[camera] = PhantomMonitor(self._health)
         monitor = self.monitors[camera]
         offset = settings.camera_offset(seen.frame) - settings.imu_time_offset
@@ -146,13 +149,15 @@ class ImagePath:
         if located and self.image.readout_time:
             velocity = self._external.motion(pair.stamp_ns)[1]
             self.image = self.image._replace(velocity=velocity or so3.ZERO)
-        self.located = located
+        self.located, self._context.image = located, self.image
         used = filter_.update_image(self.image)
+        if used and filter_.markers.comparison:
+            self.prediction_errors.add_image(filter_.markers.comparison, filter_.gate.variance)
         self._phantoms[camera].note_agreement(seen.vectors, [view.id for view in used])
         self._health.counts["markers used"] += len(used)
         if located:
             self._log_geometry(time, used)
-        if len(used) < len(views) and filter_.lock.trusted:
+        if len(used) < len(views) and filter_.lock.trusted and filter_.markers.comparison:
             self._report_outliers(views, used)
         if 2 * len(used) <= len(views) or not filter_.lock.trusted or self._strained():
             self._troubled_time = time
@@ -162,10 +167,24 @@ class ImagePath:
         for name, monitor in self.monitors.items():
             if (silence := time - monitor.last_time) > CAMERA_TIMEOUT:
                 self._health.warn("camera_silent", f"no images from {name!r} for {silence:.1f} s")
+        views = self.image.views if self.image and time - self.image.time < TIMEOUT else ()
+        self.report.review({view.id for view in views})
+
+    def review_calibration(self) -> None:
+        filter_ = self._filter
+        offsets = {name: item.offset for name, item in self._diagnoses.items() if item.offset}
+        finding = seen_disagreement(offsets)
+        if filter_.estimates_position:
+            name_differences(self.calibrations(), self._health)
+            finding = learnt_disagreement(filter_.state, filter_.markers.cameras)
+        if finding:
+            self._health.warn(*finding)
+        else:
+            self._health.problems.pop("cameras_disagree", None)
 
     def suspects(self) -> list[int]:
-        """Return the markers that have disagreed again and again while others agreed."""
-        return sorted(id_ for id_, item in self._filter.gate.markers.items() if item.ever_suspect)
+        """Return the markers that are not where the map has them."""
+        return list(self.report.suspects())
 
     def _from_map(self, pair: Pair) -> Places:
         positions, places = self._positions, {}
@@ -209,19 +228,8 @@ class ImagePath:
     def _report_outliers(self, views: list[MarkerView], used: list[MarkerView]) -> None:
         for id_ in {view.id for view in views} - {view.id for view in used}:
             record = self._filter.gate.markers.get(id_)
-            if record is None:
-                continue
-            angle = f"{degrees(record.error):.1f} degrees"
-            if record.suspect:
-                suspects = self.suspects()
-                self._health.warn(
-                    "suspect_marker",
-                    f"suspect markers: {listed(suspects)}. Marker {id_} is {angle} off "
-                    "while others agree: has it moved, or has it a wrong id or position?"
-                    + SEVERAL_SUSPECTS
-                    * (len(suspects) > 1),
-                )
-            else:
+            if record and record.rejected and not record.suspect:
+                angle = f"{degrees(record.error):.1f} degrees"
                 self._health.warn("outlier", f"left out marker {id_}, which was {angle} off")
 
 

@@ -8,12 +8,11 @@ from ..geometry import so3
 from ..geometry.so3 import Floats
 from ..messages.records import SECOND, ImuSample, StampedVector, nanoseconds
 from ..sensors.context import Context
-from ..sensors.imu import ImuCleaner
+from ..sensors.imu import MAX_FORCE_AGE, ImuCleaner
 from ..sensors.imu_clock import MAX_GAP
 
 HISTORY_NS = nanoseconds(HISTORY)
 NOTABLE_GAP = SECOND // 4  # a shorter one is bridged in silence
-MAX_FORCE_AGE = SECOND // 10  # of an acceleration from another topic
 MAX_GRAVITY = 50.0  # g
 
 GravityOf = Callable[[int, Floats], Floats]
@@ -48,6 +47,10 @@ class ImuPath:
             force = imu.acceleration(sample)
             if force and down:
                 self._take_gravity(stamp_ns, down(stamp_ns, force))
+            if force and not any(sample.gyro):
+                self._force = StampedVector(stamp_ns, "", force)
+            elif not force and imu.alternates:
+                force = self._force.vector
         gyro = imu.gyro(sample)
         held_ns, self._held_ns = self._held_ns, stamp_ns
         if gyro is None:
@@ -81,7 +84,7 @@ class ImuPath:
         if context.stamp_ns is None:
             context.origin_ns = stamp_ns
         elif not 0 <= (step_ns := stamp_ns - context.stamp_ns) <= NOTABLE_GAP:
-            jumped = not 0 <= step_ns <= HISTORY_NS
+            jumped = abs(step_ns) > HISTORY_NS or (step_ns < 0 and context.may_seek)
             self._resume(step_ns, jumped)
         context.stamp_ns = stamp_ns
         time = (stamp_ns - context.origin_ns) / SECOND
@@ -114,4 +117,8 @@ class ImuPath:
             )
         if jumped:  # The filter's own time stays small, and never goes back.
             self._context.origin_ns += step_ns - SECOND
+            self.jumps += 1
+        elif step_ns < 0:  # A clock was set back, as NTP does, and the motion has gone on.
+            missed = 1 + self.cleaner.dropped_at_jump
+            self._context.origin_ns += step_ns - nanoseconds(missed * self.cleaner.period)
             self.jumps += 1

@@ -7,6 +7,7 @@ from typing import Any
 import cv2
 import numpy as np
 
+from ..diagnosis.lens import RectificationCheck
 from ..errors import InputError
 from ..geometry.batch import Array
 from ..geometry.so3 import Vector
@@ -38,7 +39,7 @@ class MarkerStage:
             settings.detector == "opencv"
             or apriltag.family(settings.dictionary) not in apriltag.OWN_FAMILIES
         )
-        self._inverted = False
+        self._inverted, self._rectification = False, RectificationCheck()
         self._calibrations: dict[str, Camera] = {}  # by frame; an empty one fits any
         self._fitted: tuple[Camera, Camera] | None = None  # one of those, and it fitted to images
         self._stamp_ns = 0
@@ -98,7 +99,24 @@ class MarkerStage:
             for item in message.detections[: 2 * MAX_MARKERS]
             if item.id >= 0
         ]
-        return self._sight(read_stamp(message.header), message.header.frame_id, None)
+        seen = self._sight(read_stamp(message.header), message.header.frame_id, None)
+        if seen and seen.corners and not 0 <= seen.stamp_ns - self._stamp_ns < MAX_STEP:
+            self._stamp_ns = seen.stamp_ns
+            self._check_rectification(seen)
+        return seen
+
+    def _check_rectification(self, seen: Directions) -> None:
+        assert self._fitted
+        check, (raw, used) = self._rectification, self._fitted
+        if raw.P and (any(raw.distortion) or raw.model == "equidistant") and not check.is_done:
+            item = max(
+                self.detections, key=lambda item: np.ptp(item[1]) * (item.id in seen.corners)
+            )
+            other = (raw.rectified() if used is raw else raw).sight([item])[1]
+            if item.id in other and item.id in seen.corners and not self.settings.rectified:
+                check.add(seen.corners[item.id], other[item.id], used is not raw)
+        if check.finding:
+            self.health.warn(*check.finding)
 
     def waiting_for(self) -> str:
         settings = self.settings

@@ -3,7 +3,8 @@
 from math import inf
 from typing import Any
 
-from ..diagnosis.calibration_report import name_differences
+from ..diagnosis.marker_report import MISLEADING
+from ..diagnosis.verdict import BEYOND_CALIBRATION
 from ..frames.positions import Positions
 from ..fusion.core import Filter
 from ..geometry import so3
@@ -36,8 +37,8 @@ EVENTS = {
     "acceleration": "left gravity out during a steady sideways acceleration that no positions show",
     "restart": "started again from the directions, which contradicted the estimate",
     "gate_opened": "no marker has agreed with the estimate in 20 images, so all are admitted again",
-    "odometry_slip": "left the odometry out while it disagrees with the IMU: the wheels spin, the "
-    "robot is carried, or the odometry is frozen",
+    "odometry_slip": "left the odometry out while the IMU or the camera contradicts it: the "
+    "wheels spin, the robot creeps or is carried, or the odometry is frozen",
 }
 
 
@@ -45,14 +46,18 @@ class ObserverStage:
     """Leads each input along its path to the filter, and makes the estimate.
 
     `positions` gives the markers, the cameras' mountings, the external positions and the mocap's
-    attitude for scoring. Whoever owns it feeds it.
+    attitude for scoring. Whoever owns it feeds it. With `may_seek`, stamps that go back are a seek
+    in a bag, and the pose starts afresh.
     """
 
-    def __init__(self, settings: ObserverSettings, positions: Positions) -> None:
+    def __init__(
+        self, settings: ObserverSettings, positions: Positions, may_seek: bool = False
+    ) -> None:
         self.settings = settings
         self.health = Health()
         self.positions = positions
         self._context = Context(settings, self.health, positions.history, Filter(settings))
+        self._context.may_seek = may_seek
         self._imu_path = ImuPath(self._context)
         self.imu = self._imu_path.cleaner
         self.add_gravity = self._imu_path.add_gravity
@@ -65,6 +70,8 @@ class ObserverStage:
         self.filter = context.filter = Filter(
             settings, settings.initial_attitude_xyzw or None, settings.initial_bias
         )
+        for cause in (*BEYOND_CALIBRATION, *MISLEADING):  # They would hold back new findings.
+            self.health.problems.pop(cause, None)
         if context.stamp_ns is not None:  # Other inputs may come before the IMU's next sample.
             self.filter.begin(context.time(context.stamp_ns), settings.initial_bias)
         self.external = PositionPath(context, self.positions)
@@ -167,12 +174,14 @@ class ObserverStage:
         for event, count in filter_.events.items():
             if count:
                 self.health.warn(event, EVENTS[event], count)
+        if filter_.events["restart"] or filter_.events["gate_opened"]:
+            self.images.report.explain_restart(time)
         filter_.events.clear()
         self.images.review(time)
         self.external.review()
         self._imu_path.force_monitor.watch_scale(filter_.gravity_size, estimate.acceleration)
-        if filter_.estimates_position and int(time / REVIEW_STEP) % 8 == 0:
-            name_differences(self.images.calibrations(), self.health)
+        if int(time / REVIEW_STEP) % 8 == 0:
+            self.images.review_calibration()
         geometry = self.images.geometry
         rate = so3.norm(so3.subtract(estimate.gyro, estimate.bias))
         geometry.rate_bound = max(geometry.rate_bound, rate)

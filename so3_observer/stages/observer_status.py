@@ -2,7 +2,6 @@
 
 from math import degrees
 
-from ..health import listed
 from ..paper.certificate import Verdict, judge
 from ..sensors.catalogue import SENSORS
 from .observer_stage import ObserverStage
@@ -93,9 +92,14 @@ class ObserverStatus:
             "gyro bias": "{:.4f}, {:.4f}, {:.4f} rad/s".format(*filter_.bias),
             "gravity": filter_.gravity_source,
             "sighting noise": f"{degrees(filter_.gate.variance**0.5):.2f} deg",
-            "suspect markers": listed(stage.images.suspects()),
+            "suspect markers": stage.images.report.listed_suspects(),
             "theorem 1": str(self.verdict()),
         }
+        heading, position = stage.images.prediction_errors.ninetieth()
+        if heading:
+            values["prediction error"] = f"90th percentile: heading {degrees(heading):.2f} deg" + (
+                f", position {position:.3f} m" * bool(position)
+            )
         if filter_.estimates_position:
             values["gyro noise"] = f"{filter_.gyro_excess:.1f} times its settings"
             values |= self.calibration()

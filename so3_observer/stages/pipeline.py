@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from ..diagnosis.marker_report import MISLEADING
 from ..health import Problem
 from ..messages.records import Directions, Estimate, ImuSample, Transform
 from ..parameters.stage_settings import (
@@ -83,7 +84,10 @@ class Pipeline:
         return sum((stage.duplicates for stage in self._markers.values()), Counter())
 
     def status(self) -> dict[str, str]:
-        return {name: text for stage in self._stages() for name, text in stage.status().items()}
+        values = {name: text for stage in self._stages() for name, text in stage.status().items()}
+        if self.problems().keys() & MISLEADING:  # The observer does not know the marker stage's.
+            values["suspect markers"] = "none"
+        return values
 
     def _stages(self) -> list[Any]:
         return [*self._markers.values(), self.gravity, self.reference, self.observer_status]

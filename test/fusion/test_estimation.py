@@ -125,7 +125,7 @@ def test_a_moved_marker_is_named_and_taken_back(mode):
         9,
     )
     run = Run(sensors, moved, gain_mode=mode)
-    assert run.worst() < 0.3 and "suspect markers: 3." in run.problems["suspect_marker"]
+    assert run.worst() < 0.3 and "suspect markers: 3 (10." in run.problems["suspect_marker"]
     assert not run.pipeline.observer.filter.gate.markers[3].suspect
 
 

@@ -79,7 +79,7 @@ def test_a_second_camera_is_corrected_by_the_first(joins, tmp_path):
         ],
     )
     run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))
-    assert run.score(10) < 0.4 and set(run.problems) == {"calibration_differs"}
+    assert run.score(10) < 0.4 and set(run.problems) == {"calibration_differs", "cameras_disagree"}
     assert "rear_optical" in run.problems["calibration_differs"]
     assert "'camera_optical'" not in run.problems["calibration_differs"]
 

@@ -167,7 +167,7 @@ def test_unknown_ids():
 def test_a_body_frame_given_as_the_optical_frame():
     body = so3.multiply(QUAT_IMU_CAMERA, so3.inverse(QUAT_BODY_OPTICAL))
     run = Run(SENSORS, EVENTS, camera_rotation_xyzw=body)
-    assert "looks like a body frame" in run.problems["mounting_wrong"]
+    assert "is a body frame" in run.problems["camera_frame"]
 
 
 @pytest.mark.parametrize(("shift", "words"), [(12, "12.0 s ahead of"), (-12, "12.0 s behind")])
