@@ -78,7 +78,7 @@ def judged_lens(fit: Fit, summary: Summary) -> Camera:
     if spreads.max() > MAX_SIGMA * lens.K[0]:
         raise InputError(
             f"the pictures fix the lens only to {spreads.max():.0f} pixels. Show the markers near "
-            "and at a slant, in every corner of the picture, and turn the rig about all axes"
+            "and at a slant, in every corner of the picture; take a robot's camera off for that"
         )
     values = zip(("fx", "fy", "cx", "cy"), (lens.K[at] for at in (0, 4, 2, 5)), spreads)
     words = ", ".join(f"{name} {value:.2f} +- {sigma:.2f}" for name, value, sigma in values)

@@ -4,16 +4,19 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
+from scipy.ndimage import uniform_filter1d
 
+from ..diagnosis.verdict import BEYOND_CALIBRATION
 from ..geometry import batch, so3
 from ..geometry.batch import Array
 from ..geometry.poses import Pose
+from ..models.wheels import mean_twists
 from ..parameters.stage_settings import ObserverSettings
 from ..stages.pipeline import Pipeline
 from ..storage.marker_map import Marker
 
 OTHER_CLOCK = 0.5  # s; a stream whose delay differs from the IMU's by more has another clock
+PLANAR = 0.98  # of the variance of the rate, about the vertical
 WHEELS_NOISE: dict[str, Any] = {  # where they stand in for the IMU
     "gyro_noise": 0.005,  # a degree of heading in 12 s
     "gyro_scale_noise": 0.03,  # slip in a turn
@@ -55,14 +58,7 @@ class Odometry(NamedTuple):
 
     def means(self, start: Array, end: Array) -> tuple[Array, Array]:
         """Return the mean twist of each span, and whether samples cover it."""
-        steps = self.rows[:, 1:2] - self.rows[:, :1]
-        sums = np.cumsum(np.column_stack([self.rows[:, 2:] * steps, steps]), axis=0)
-        sums = np.vstack([np.zeros(7), sums.repeat(2, axis=0)[:-1]])
-        later, first = (
-            batch.interpolate_vectors(self.rows[:, :2].ravel(), sums, at) for at in (end, start)
-        )
-        means = (later - first) / (end - start)[:, None]
-        return means[:, :6], means[:, 6] > 0.999
+        return mean_twists(self.rows, start, end)
 
 
 @dataclass
@@ -91,6 +87,20 @@ class Recording:
     def problem(self, cause: str) -> str:
         found = self.pipeline.problems().get(cause)
         return found.text if found else ""
+
+    def spoiling_fault(self) -> str:
+        """Return what is wrong with the rig, if a calibration would only hide it."""
+        return next(filter(None, map(self.problem, BEYOND_CALIBRATION)), "")
+
+    @property
+    def is_on_a_floor(self) -> bool:
+        """Whether the rig has wheels, or never tilts: it cannot be asked to turn about all axes."""
+        if self.odometry or len(self.imu) < 2:
+            return bool(self.odometry)
+        ups = batch.unit(self.imu[:, 4:] + 1e-12)
+        rates = uniform_filter1d(self.imu[:, 1:4], 25, axis=0)
+        about_up = rates.dot(batch.unit(ups.mean(axis=0))).var()
+        return bool(about_up > PLANAR * rates.var(axis=0).sum())
 
     def track(self) -> Array:
         """Return rows of time, the IMU's external position, and its stated variance."""

@@ -45,6 +45,8 @@ def fit_to_known(recording: Recording, task: Task, tick: Callable[[], object]) -
 
 def require_motion(recording: Recording) -> None:
     imu = recording.imu
+    if fault := recording.spoiling_fault():
+        raise InputError(fault)
     if len(imu) < 2:
         causes = [problem.text for problem in recording.pipeline.problems().values()]
         raise InputError("; ".join(["it needs the gyro and the accelerometer", *causes]))
@@ -53,7 +55,8 @@ def require_motion(recording: Recording) -> None:
     if turning < MIN_TURNING:
         raise InputError(
             f"the rig is at rest, or turns steadily (its rate varies by {turning:.3f} rad/s; "
-            f"it takes {MIN_TURNING}). Wave it about all three axes"
+            f"it takes {MIN_TURNING}). Record it turning left and right, and if it is held in "
+            "a hand, about all three axes"
         )
     if not (recording.cameras or len(recording.fields)):
         raise InputError("there are no sightings; `so3-observer check` says what is missing")
@@ -77,8 +80,8 @@ class RigCalibration:
             refutations.require_sound(fit)
             if not fit.has_imu:
                 raise InputError(
-                    "the pictures show too little turning to find the camera's mounting. Wave the "
-                    "rig, or give a rough one on /tf_static or as camera_rotation_xyzw"
+                    "the pictures show too little turning to find the camera's mounting. Turn the "
+                    "rig more, or give a rough one on /tf_static or as camera_rotation_xyzw"
                 )
             for number in range(len(recording.cameras)):
                 self._take_camera(fit, number)
@@ -86,6 +89,12 @@ class RigCalibration:
             self.values |= self._gyro(fit, gyro_matrix)
         if len(recording.fields):
             self._take_iron(fit.state["stretch.gyro_bias"].mean(axis=0) if fit else recording.bias)
+
+    @property
+    def is_complete(self) -> bool:
+        """No drive on a floor determines everything, so there the given values may stand."""
+        lacking = self.missing if self._recording.is_on_a_floor else self.undetermined
+        return not (lacking or "hard_iron" in self.undetermined)
 
     @property
     def verdict(self) -> str:
@@ -122,7 +131,8 @@ class RigCalibration:
         shown = _shown(change, spreads, axes, MAX_MOUNTING_SIGMA, askew)
         if spreads[-1] > MAX_MOUNTING_SIGMA:
             what = "the mounting about the IMU's axis ({:.1f}, {:.1f}, {:.1f})".format(*axes[:, -1])
-            self._leave(own, name, "Turn the rig about the other axes too", what)
+            on_floor = "Drive past the markers with odometry_topic set, or measure it"
+            self._leave(own, name, "Turn the rig about the other axes too", on_floor, what)
             self.missing += [name] * (not given)
             if not (given and shown.any()):
                 return {}
@@ -145,7 +155,7 @@ class RigCalibration:
         if spreads[-1] < MAX_LEVER_SIGMA:
             own.facts[name] = f"{list(_rounded(arm, 4))} m +- {spreads[-1]:.3f}"
             return {name: _rounded(arm, 4)}
-        self._leave(own, name, "Measure it, or turn the rig faster about all axes")
+        self._leave(own, name, "Measure it, or turn the rig faster about all axes", "Measure it")
         if camera.mounting and camera.is_placed:
             shown = _shown(arm - camera.mounting[0], spreads, axes, MAX_LEVER_SIGMA)
             if shown.any():
@@ -171,7 +181,7 @@ class RigCalibration:
         name, sigma = f"{sensor}_time_offset", sigmas(fit.errors[f"{sensor}.offset"])[row, 0]
         if sigma > MAX_OFFSET_SIGMA:
             verb = "Turn" if sensor == "camera" else "Move"
-            self._leave(summary, name, f"{verb} the rig to and fro, faster")
+            self._leave(summary, name, *[f"{verb} the rig to and fro, faster"] * 2)
             return {}
         offset = float(fit.state[f"{sensor}.offset"][row, 0]) + self._settings.imu_time_offset
         summary.facts[name] = f"{1e3 * offset:+.1f} ms +- {1e3 * sigma:.1f}"
@@ -216,7 +226,10 @@ class RigCalibration:
         iron, summary = fit_iron(recording.fields, recording.imu, bias), self._summary
         if not iron.sigma < MAX_IRON_SIGMA or iron.residual > MAX_IRON_RESIDUAL:
             self._leave(
-                summary, "hard_iron", "Turn the rig about all axes, away from steel and magnets"
+                summary,
+                "hard_iron",
+                "Turn the rig about all axes, away from steel and magnets",
+                "Take the sensor off the robot to calibrate it, or use its maker's values",
             )
             return
         self.values["hard_iron"] = tuple(float(f"{value:.5g}") for value in iron.hard)
@@ -226,7 +239,9 @@ class RigCalibration:
         )
         summary.facts["soft_iron"] = str(np.round(iron.soft, 3).tolist())
 
-    def _leave(self, summary: Summary, name: str, cure: str, what: str = "") -> None:
+    def _leave(self, summary: Summary, name: str, cure: str, on_floor: str, what: str = "") -> None:
+        """`on_floor` is the cure for a robot, which cannot be waved about."""
+        cure = on_floor if self._recording.is_on_a_floor else cure
         self.undetermined.append(name)
         summary.facts[name] = "not determined, and left as it is"
         summary.warnings.append(f"the motion does not determine {what or name}. {cure}")

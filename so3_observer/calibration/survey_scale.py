@@ -58,9 +58,14 @@ class Scale:
             return
         reads = (1.0 + wheels.overreading(fit.state["stretch.wheel_scale"].mean())) / self.factor
         summary.facts["wheels"] = f"they read {reads - 1.0:+.1%} by {self.ruler}"
+        if reads < 0.0:
+            summary.facts["wheels"] = f"they count backward, {reads:.2f} times the distance"
         if fit.findings.size:
             summary.facts["wheels"] += f", and {reads * by_size - 1.0:+.1%} by the given size"
         if abs(reads - 1.0) <= SIZE_TOLERANCE:
+            return
+        if reads < 0.0:
+            self.conflict = "the odometry's sign is reversed", "mend the encoders' sign"
             return
         cause = "they slip, or their radius is off"
         if self.sigma:

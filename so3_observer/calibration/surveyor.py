@@ -156,7 +156,8 @@ class Surveyor:
             refutations.sizes(fit, self._scale.ruler, self._scale.doubt),
             refutations.lenses(fit),
         )
-        summary.warnings += [*sizes, *lenses, *refutations.focal_lengths(fit)]
+        # A wrong lens bends the sizes too.
+        summary.warnings += [*(lenses or sizes), *refutations.focal_lengths(fit)]
         rows = list(self._rows.values())
         sigma = max((kept[id_] if id_ in kept else found[id_]).sigma or 0.0 for id_ in self._rows)
         extent = so3.norm(np.ptp(fit.state["marker.position"][rows], 0))
@@ -164,7 +165,14 @@ class Surveyor:
         missing = seen - {*self._rows, *kept}
         summary.verdict = f"{len(rows)} marker(s) of the {len(rows) + len(missing)} seen, "
         summary.verdict += f"with sigmas up to {1e3 * sigma:.1f} mm"
-        if fit.findings.size and self._scale.doubt:
+        if fault := fit.recording.spoiling_fault():
+            reason, self.step = fault, "mend that, and survey again"
+        elif lenses:
+            reason = "the camera's intrinsics do not fit"
+            self.step = "add `--intrinsics camera.yaml`"
+            if fit.recording.problem("camera_model"):
+                self.step = f"do as the first warning on the lens says, or else {self.step}"
+        elif fit.findings.size and self._scale.doubt:
             reason = f"their given size disagrees with {self._scale.ruler}, which the map follows"
             self.step = "measure both again"
         elif sizes:
@@ -178,11 +186,6 @@ class Surveyor:
             self.step = f"add `--redo {' '.join(map(str, moved))}` to measure afresh what has moved"
         elif self._scale.conflict:
             reason, self.step = self._scale.conflict
-        elif lenses:
-            reason, self.step = (
-                "the camera's intrinsics do not fit",
-                "add `--intrinsics camera.yaml`",
-            )
         elif np.median(angles) >= MAX_GOOD_RESIDUAL:
             reason, self.step = "they fit poorly", "check the camera's intrinsics and the sizes"
         elif missing:

@@ -86,6 +86,7 @@ def calibrate(
         raise InputError(f"cannot calibrate: {error}") from None
     if lens and lens_file:
         write_text(lens_file, format_calibration(lens, f"{summary.title}: {summary.facts['lens']}"))
-    summary.good = not rig.undetermined
-    summary.verdict = rig.verdict + "; record livelier motion" * bool(rig.undetermined)
+    summary.good = rig.is_complete
+    cure = "see the warnings" if recording.is_on_a_floor else "record livelier motion"
+    summary.verdict = rig.verdict + f"; {cure}" * (not summary.good)
     return summary, rig.values
