@@ -1,98 +1,31 @@
-"""How often the diagnosis blames a sound part, and how often it names a fault. All is simulated."""
+"""How often the diagnosis blames a sound part, names a fault, and claims too good an accuracy.
+
+All is simulated.
+"""
 
 import argparse
-import tempfile
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 from multiprocessing import Pool
-from pathlib import Path
 
 import numpy as np
+import robot_faults
+from rigs import KINDS, SHORTFALLS, Rig, Run, blame, draw, draw_lap
 
 from so3_observer.geometry import batch, so3
-from so3_observer.reports.assessment import HARMLESS, ranked_causes
-from so3_observer.simulation.robot import BASES
-from so3_observer.simulation.scene import Scene, SceneSettings
-from so3_observer.simulation.sensors import (
-    IMU,
-    LINE_OF_SIGHT,
-    MAGNETOMETER,
-    TF,
-    TF_STATIC,
-    Sensors,
-    feed,
-)
-from so3_observer.stages.pipeline import Pipeline
-from so3_observer.storage.marker_map import format_marker_map
+from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, MAGNETOMETER, TF, TF_STATIC
 
-KINDS = ("hand-held", "flying", "wheeled", "parked")
-# These say what the user gets, and accuse nothing.
-NO_BLAME = HARMLESS | {"restart", "gate_opened"}
+Result = tuple[object, bool | None]  # a scene's outcome, and `Run.overclaims`
 
 
-@dataclass
-class Rig:
-    events: list
-    markers: dict
-    parameters: dict
-    is_cheap: bool
-    random: np.random.Generator
-
-    def spoil(self, topic: str, how: Callable) -> None:
-        self.events = [e._replace(data=how(e.data)) if e.topic == topic else e for e in self.events]
-
-    def run(self) -> Pipeline:
-        with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "map.yaml")).write_text(format_marker_map(self.markers))
-            pipeline = Pipeline(self.parameters | {"marker_map": str(path)})
-        for event in self.events:
-            feed(pipeline, event)
-        return pipeline
+def sound_scene(seed: int) -> Result:
+    run = (rig := draw(seed, KINDS[seed % len(KINDS)])).run()
+    return blame(rig, run), run.overclaims()
 
 
-def draw(seed: int, kind: str, **fixed: object) -> Rig:
-    """A cheap camera comes with a taped map. It has no mocap, whose law takes it as given."""
-    random = np.random.default_rng([seed, 7])
-    is_cheap = bool(random.random() < 0.5) and not fixed.get("mocap")
-    scene = {
-        "seed": seed,
-        "duration": 20.0,
-        "render": False,
-        "markers": int(random.choice([1, 2, 3, 4, 6, 12, 24])),
-        "marker_size": random.uniform(0.15, 0.3),
-        "imu_rate": float(random.choice([15, 30, 50, 100, 200, 400])),
-        "camera_rate": float(random.choice([10, 15, 30])),
-        "mocap_rate": 50.0,
-        "mocap": not is_cheap and random.random() < 0.4,
-        "gyro_bias": tuple(random.normal(0.0, 0.02, 3)),
-        "noise": random.uniform(0.5, 2.0),
-        "motion": {"flying": random.uniform(2.0, 3.0), "parked": 0.0}.get(
-            kind, random.uniform(0.7, 1.5)
-        ),
-        "robot": str(random.choice(list(BASES))) if kind == "wheeled" else "none",
-    }
-    if is_cheap:
-        errors = random.uniform((0.0, -0.01, 0.01), (0.035, 0.03, 0.03))
-        scene |= dict(zip(("mounting_error", "camera_delay", "readout_time"), errors))
-    scene |= fixed
-    scene.setdefault("room", scene["markers"] > 6 and random.random() < 0.5)
-    sensors = Sensors(Scene(SceneSettings(**scene)))
-    markers = {
-        id_: item._replace(position=tuple(random.normal(item.position, 0.01 * is_cheap)))
-        for id_, item in sensors.scene.marker_map().items()
-    }
-    return Rig(
-        list(sensors), markers, {"odometry_topic": "odom" * (kind == "wheeled")}, is_cheap, random
-    )
-
-
-def blame_of_sound(seed: int) -> list[str]:
-    rig = draw(seed, KINDS[seed % len(KINDS)])
-    problems = rig.run().problems()
-    unfounded = {"phantom_ids", "odometry_slip", "odometry_jump"}
-    unfounded |= set() if rig.is_cheap else {"calibration_differs"}
-    return [cause for cause in problems if cause not in NO_BLAME or cause in unfounded]
+def sound_lap(seed: int) -> Result:
+    run = (rig := draw_lap(seed)).run()
+    return blame(rig, run), run.overclaims()
 
 
 def _axes(rig: Rig, proper: bool | None = None) -> np.ndarray:
@@ -240,40 +173,56 @@ FAULTS = {
 }
 
 
-def outcome(fault: Callable, seed: int) -> str:
-    """Return "named", "missed", or the cause that is wrongly put first.
+def faulty_scene(fault: Callable, seed: int) -> Result:
+    """The outcome is "named", "coped", "missed", or the cause that is wrongly put first.
 
-    The rig is waved before 12 or 24 markers, as the manual asks for a check.
+    A hand-held rig is waved before 12 or 24 markers, as the manual asks for a check.
     """
-    cause, words, needs = FAULTS[fault]
-    rig = draw(seed, "hand-held", markers=(12, 24)[seed % 2], motion=2.0, **needs)
+    if fault in robot_faults.FAULTS:
+        run = robot_faults.run_with(fault, seed)
+        return robot_faults.outcome(fault, seed, run), run.overclaims()
+    rig = draw(seed, "hand-held", markers=(12, 24)[seed % 2], motion=2.0, **FAULTS[fault][2])
     fault(rig)
-    pipeline = rig.run()
-    problems = pipeline.problems()
-    first = [item for item in ranked_causes(pipeline) if item not in NO_BLAME][:1]
-    if cause in problems and first in ([], [cause]):
-        return "named" if words in problems[cause].text else "missed"
-    return first[0] if first else "missed"
+    return _outcome(*FAULTS[fault][:2], run := rig.run()), run.overclaims()
+
+
+def _outcome(cause: str, words: str, run: Run) -> str:
+    if run.cause not in (cause, *SHORTFALLS):
+        return run.cause
+    return "named" if cause in run.problems and words in run.problems[cause] else "missed"
 
 
 def main() -> None:
+    faults = {fault.__name__: fault for fault in (*FAULTS, *robot_faults.FAULTS)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sound", type=int, default=300, help="the number of sound scenes")
-    parser.add_argument("--each", type=int, default=10, help="the number of scenes of each fault")
+    parser.add_argument("--sound", type=int, default=300, help="the number of short sound scenes")
+    parser.add_argument("--laps", type=int, default=100, help="that of sound robots' laps")
+    parser.add_argument("--each", type=int, default=10, help="that of the scenes of each fault")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--only", nargs="*", choices=faults, default=list(faults))
     arguments = parser.parse_args()
+    claims: dict[str, bool | None] = {}
     with Pool() as pool:
-        seeds = range(arguments.first, arguments.first + arguments.sound)
-        blamed = {
-            seed: found for seed, found in zip(seeds, pool.map(blame_of_sound, seeds, 1)) if found
-        }
-        print(f"sound scenes with any blame: {len(blamed)} of {len(seeds)}", blamed, flush=True)
-        for index, fault in enumerate(FAULTS):
-            first = arguments.first + index * arguments.each
-            jobs = [(fault, seed) for seed in range(first, first + arguments.each)]
-            outcomes = pool.starmap(outcome, jobs, 1)
-            others = [seed for (_, seed), item in zip(jobs, outcomes) if item != "named"]
-            print(f"{fault.__name__}: {dict(Counter(outcomes))}", others or "", flush=True)
+        for scene, count in ((sound_scene, arguments.sound), (sound_lap, arguments.laps)):
+            seeds = range(arguments.first, arguments.first + count)
+            results = dict(zip(seeds, pool.map(scene, seeds, 1)))
+            blamed = {seed: found for seed, (found, _) in results.items() if found}
+            print(f"{scene.__name__}s with any blame: {len(blamed)} of {count}", blamed, flush=True)
+            claims |= {f"{scene.__name__} {seed}": result[1] for seed, result in results.items()}
+        totals: Counter[object] = Counter()
+        for name in arguments.only:
+            first = arguments.first + list(faults).index(name) * arguments.each
+            seeds = range(first, first + arguments.each)
+            jobs = [(faults[name], seed) for seed in seeds]
+            results = dict(zip(seeds, pool.starmap(faulty_scene, jobs, 1)))
+            outcomes = Counter(outcome for outcome, _ in results.values())
+            others = [seed for seed in seeds if results[seed][0] not in ("named", "coped")]
+            print(f"{name}: {dict(outcomes)}", others or "", flush=True)
+            totals += outcomes
+            claims |= {f"{name} {seed}": result[1] for seed, result in results.items()}
+    print("all faults:", dict(totals))
+    wrong, good = [name for name in claims if claims[name]], list(claims.values()).count(False)
+    print(f"good with over twice the error: {len(wrong)} of {good + len(wrong)}", wrong)
 
 
 if __name__ == "__main__":

@@ -6,12 +6,13 @@ import pytest
 from so3_observer.bags.playback import Playback
 from so3_observer.bags.reader import Bag
 from so3_observer.bags.trajectory import TruthFile
-from so3_observer.reports.assessment import HARMLESS, ranked_causes
+from so3_observer.reports.assessment import CONSEQUENCES, HARMLESS, ranked_causes
 from so3_observer.reports.trace import error_angles
 from so3_observer.stages.pipeline import Pipeline
 from so3_observer.storage.marker_map import read_marker_map
 
 pytestmark = pytest.mark.long
+WHEELS = {"odometry_topic": "/odom", "world_frame": "map", "base_frame": "base_link"}
 DETECTIONS = {"detections_topic": "/detections", "camera_info_topic": "/camera/camera_info"}
 
 
@@ -61,6 +62,8 @@ def errors(bag_path, estimates):
         ("map-half-turn", {"marker_axes": "-x,-y,z"}, 0.5, 0.02, None),
         ("rtk-float", {"pose_topic": "/gps/pose", "body_frame": "rig"}, 2.0, None, None),
         ("gyro-spikes", {}, 2.0, None, "imu_spike"),
+        ("creep-reads-zero", WHEELS, 1.0, 0.05, "odometry_slip"),
+        ("imu-alternating-zeros", WHEELS, 1.0, 0.1, "imu_alternates"),
     ],
 )
 def test_the_right_result_with_no_blame(name, parameters, degrees, metres, noted, shared):
@@ -82,6 +85,12 @@ def test_the_right_result_with_no_blame(name, parameters, degrees, metres, noted
         ("mount-blamed-on-world", {}, "mounting_wrong", "90 degrees"),
         ("frozen-image", {}, "camera_frozen", "frozen"),
         ("gazebo-camera-info", {}, "camera_model", "320 x 240"),
+        ("second-camera-turned", {}, "cameras_disagree", "'rear'"),
+        ("wheels-half", WHEELS, "odometry_scale", "reads 0.5"),
+        ("wheels-reversed", WHEELS, "odometry_scale", "sign is reversed"),
+        ("odometry-late", WHEELS, "odometry_lag", "0.40 s late"),
+        ("odometry-two-publishers", WHEELS, "odometry_publishers", "two publishers"),
+        ("imu-turned-on-base", WHEELS, "imu_mounting", "about the vertical"),
     ],
 )
 def test_the_cause_comes_first(name, parameters, cause, words, shared):
@@ -91,6 +100,9 @@ def test_the_cause_comes_first(name, parameters, cause, words, shared):
     if name == "accel-clipped":
         sigmas = np.sqrt([item.position_variances for item in estimates])
         assert np.mean((np.abs(offsets) > 3.0 * sigmas + 0.01).any(axis=1)) < 0.05
+    if parameters is WHEELS:
+        assert pipeline.status()["suspect markers"] == "none"
+        assert "calibration_differs" not in pipeline.problems()
     if name == "mag-axes":
         assert estimates[-1].covariance[8] > 1.0
     if name == "map-half-turn":
@@ -106,9 +118,43 @@ def test_a_start_face_on_is_honest_and_gets_no_advice(shared):
     assert not pipeline.problems()
 
 
+def test_absurd_odometry_is_dropped_and_counted(shared):
+    bag = shared / "faults/odometry-absurd"
+    pipeline, estimates = replayed(bag, marker_map=str(next(bag.glob("*map*"))), **WHEELS)
+    assert pipeline.problems()["odometry_invalid"].count == 1
+    assert np.isfinite([(*item.quat_xyzw, *item.position) for item in estimates]).all()
+
+
+def test_a_survey_names_reversed_wheels_and_no_calibration_hides_a_turned_imu(
+    shared, cli, tmp_path
+):
+    words = ("--size", 0.2, "-p", "odometry_topic:=/odom", "--out", tmp_path / "map.yaml")
+    last = cli("survey", shared / "faults/wheels-reversed", *words).splitlines()[-1]
+    assert last.startswith("Not good") and "sign is reversed" in last
+    words += ("--calibrate", tmp_path / "rig.yaml")
+    printed = cli("survey", shared / "faults/imu-turned-on-base", *words, code=1)
+    assert "the IMU is turned" in printed and not (tmp_path / "rig.yaml").exists()
+
+
+def test_survey_and_check_agree_on_a_real_walk(shared, cli, tmp_path):
+    bag, map_ = shared / "field/tagslam-odometry", tmp_path / "map.yaml"
+    words = ("-p", "odometry_topic:=/odom", "-p", "detections_topic:=/detections")
+    raw, given = ("-p", "detections_rectified:=false"), ("-p", f"marker_map:={map_}")
+    for printed in (
+        cli("survey", bag, "--size", 0.15, *words, *raw, "--out", map_),
+        cli("check", bag, *words, *raw, *given),
+    ):
+        assert printed.splitlines()[-1].startswith("Good")
+    printed = cli("check", bag, *words, *given, code=1)
+    assert "detections_rectified:=false" in printed.splitlines()[-1]
+    assert "suspect markers:" not in printed
+
+
 def test_the_rover_gets_no_blame_for_its_noise(shared):
+    """Its boxes are no corners, and drive the focal length 36% off, which is a finding."""
     pipeline, _ = replayed(shared / "field/rover")
-    assert set(pipeline.problems()) - HARMLESS <= {"gyro_scale"}
+    assert ranked_causes(pipeline)[0] in ("gyro_scale", "calibration_implausible")
+    assert set(pipeline.problems()) - HARMLESS - set(CONSEQUENCES) <= {"gyro_scale"}
 
 
 def test_a_survey_keeps_the_real_markers_among_false_ids(shared, cli, tmp_path):

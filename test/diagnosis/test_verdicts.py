@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import rigs
 import verdicts
 from simulated import Run, change, change_body, map_file, recording
 
@@ -14,12 +15,13 @@ SLOW = {"imu_rate": 100.0, "camera_rate": 15.0}
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_sound_scene_gets_no_blame(seed):
-    assert verdicts.blame_of_sound(seed) == []
+    assert verdicts.sound_scene(seed)[0] == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", verdicts.FAULTS, ids=lambda fault: fault.__name__)
 def test_a_fault_is_named(fault):
-    assert verdicts.outcome(fault, 2) == "named"
+    assert verdicts.faulty_scene(fault, 2)[0] == "named"
 
 
 def test_whole_pixels_on_a_parked_rig_are_no_frozen_camera(tmp_path):
@@ -79,6 +81,7 @@ def test_a_run_with_no_heading_for_a_third_is_not_good(cli, bag_of, tmp_path):
         assert (
             last.startswith("Not good")
             and "no heading for 3" in last
+            and "rom 3 s on" in last
             and "Next: start in view" in last
         )
     assert "Do not trust" in (tmp_path / "out/report.html").read_text()
@@ -88,6 +91,25 @@ def test_a_run_with_no_heading_for_a_third_is_not_good(cli, bag_of, tmp_path):
         and "a heading for 100% of the run" in last
         and "a position for" in last
     )
+
+
+def test_good_to_is_measured_and_not_the_filters_own_sigma(tmp_path):
+    """The map claims a millimetre, and is 4 cm off, so the sigma is too small."""
+    rig = rigs.draw_lap(3, robot="differential", imu_rate=50.0, camera_rate=5.0, duration=40.0)
+    rig.markers = {
+        id_: item._replace(position=tuple(rig.random.normal(item.position, 0.04)), sigma=0.001)
+        for id_, item in rig.markers.items()
+    }
+    run = rig.run()
+    sigma = run.percentile(np.linalg.norm(run.sigmas, axis=1))
+    assert run.coverage.position_error > max(1.3 * sigma, 0.5 * run.percentile(run.misses))
+
+
+def test_a_robot_is_not_told_to_turn_about_all_axes(cli, bag_of, tmp_path):
+    sensors, events = recording(robot="differential", markers=12, duration=20.0, **SLOW)
+    words = ("-p", f"marker_map:={map_file(sensors, tmp_path)}", "--out", tmp_path / "rig.yaml")
+    printed = cli("calibrate", bag_of(events), *words, "-p", "odometry_topic:=/odom")
+    assert "does not determine" in printed and "axes" not in printed and "livelier" not in printed
 
 
 def test_a_simulated_robot_and_its_unused_odometry(cli, tmp_path):

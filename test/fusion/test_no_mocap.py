@@ -98,7 +98,19 @@ def test_it_recovers_from_being_carried_away(tmp_path):
     assert run.worst(10, 11) > 40 and run.worst(16) < 1.0 and run.worst_miss(16) < 0.05
 
 
+def test_a_bias_that_has_run_away_is_dropped(tmp_path):
+    sensors, events = recording(markers=4, mocap=False, imu_rate=100.0, camera_rate=15.0)
+
+    def in_degrees(sample):
+        return sample._replace(gyro=tuple(np.degrees(sample.gyro).tolist()))
+
+    spoilt = change(events, IMU, in_degrees, 4.0, 7.0)
+    run = Run(sensors, spoilt, marker_map=map_file(sensors, tmp_path))
+    assert run.worst(12.0) < 3.0 and run.bias_error() < 0.02
+
+
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_it_stays_finite_while_the_accelerometer_is_on_other_axes(seed, tmp_path):
     sensors, events = recording(seed=seed, markers=8, mocap=False, motion=2.0, duration=60.0)
 

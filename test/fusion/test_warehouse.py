@@ -28,6 +28,17 @@ def test_on_the_true_map_beside_a_plain_filter_that_is_handed_its_start(drive):
     assert ours.attitude < 2.0 * plain.attitude and ours.position_90 < 1.5 * plain.position_90
 
 
+def test_on_a_later_day_the_markers_that_have_moved_are_named(shared):
+    """Marker 3 hangs 25 cm further on, and marker 5 is turned by 10 degrees."""
+    folder, first_map = shared / "warehouse/day2", shared / "warehouse/survey/true_map.yaml"
+    given = {"marker_map": str(first_map), "odometry_topic": "/odom"}
+    result = run_on(read_events(folder, {"odometry_topic": "/odom"}), given)
+    score = score_drive(result, TruthFile(folder / "truth.tum"))
+    assert score.attitude < 1.5 and score.position_90 < 0.12 and score.position_beyond <= 0.05
+    assert result.pipeline.observer.images.suspects() in ([3], [3, 5])
+    assert result.pipeline.status()["suspect markers"].startswith("3 (0.2")
+
+
 def test_on_another_drives_survey_and_rig(drive, shared, cli, tmp_path):
     folder, events = drive
     out, rig = tmp_path / "map.yaml", tmp_path / "rig.yaml"
