@@ -22,6 +22,7 @@ def test_a_start_before_one_marker_is_honest_and_blames_nothing(seed):
 
 
 @pytest.mark.parametrize("name", endurance.LONG_RUNS)
+@pytest.mark.long
 def test_nothing_creeps(name):
     """Where the motion shows nothing, neither the error grows nor the sigma shrinks."""
     scene = Scene(SceneSettings(duration=200.0, **ROBOT | endurance.LONG_RUNS[name][1]))
@@ -31,6 +32,7 @@ def test_nothing_creeps(name):
     assert not errors.beyond().any() and (name == "driving" or last[1] > 0.9 * first[1])
 
 
+@pytest.mark.long
 def test_the_estimates_jitter_at_rest_is_not_taken_for_motion():
     """Nothing shows the mounting, so its walk adds to the sigma and the attitude stays."""
     settings = ROBOT | endurance.LONG_RUNS["parked, no wheels"][1]
@@ -40,6 +42,7 @@ def test_the_estimates_jitter_at_rest_is_not_taken_for_motion():
     assert last.turn_sigmas[:, 2].mean() > 1.03 * first.turn_sigmas[:, 2].mean()
 
 
+@pytest.mark.long
 def test_a_knocked_camera_is_calibrated_again():
     errors = endurance.knock(60.0, 1)
     attitude, _, position, _ = errors.sizes()

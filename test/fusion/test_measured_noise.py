@@ -47,6 +47,7 @@ def lossy(events, cycle):
 
 
 @pytest.mark.parametrize("scene", [ROOM, WALL])
+@pytest.mark.long
 def test_a_gyro_with_scale_errors_is_calibrated(scene, tmp_path):
     sensors, events = recording(**scene)
     given = {"marker_map": map_file(sensors, tmp_path), "camera_rotation_sigma": 1e-3}
@@ -94,6 +95,7 @@ def test_the_accelerometer_gives_the_tilt_soon_after_a_gap(monkeypatch):
 
 
 @pytest.mark.parametrize("scene", [LONE, LONE | {"motion": 2.0}, ROOM])
+@pytest.mark.long
 def test_the_belief_in_modest_acceleration_does_no_harm(scene, tmp_path, monkeypatch):
     sensors, events = recording(**scene)
     run = Run(sensors, events, marker_map=map_file(sensors, tmp_path))

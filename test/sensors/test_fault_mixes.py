@@ -107,6 +107,7 @@ def test_a_random_mix_of_faults(seed):
     assert run.worst(CLEAN_FROM + 5.0) < 0.3, names  # A clean run is held to the same bound.
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(100, 130))
 def test_a_random_mix_of_faults_without_a_mocap(seed, tmp_path):
     """The bounds are those of a start from nothing."""

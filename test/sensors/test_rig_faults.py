@@ -164,6 +164,7 @@ def test_an_imu_that_disagrees_with_the_motion(spoil, expected, words, mocap, ri
 
 @with_and_without_a_mocap
 @pytest.mark.parametrize("turn", [(np.pi / 2, 0, 0), (0, 0, np.pi / 2), (0.0, 0.3, 0.0)])
+@pytest.mark.long
 def test_a_turned_camera_is_not_blamed_on_the_world(turn, mocap, rig):
     run = rig(iter, mocap, camera_rotation_xyzw=so3.multiply(so3.exp(turn), QUAT_IMU_CAMERA))
     assert cause(run) == "mounting_wrong" and "world_up" not in " ".join(warnings_of(run.pipeline))
