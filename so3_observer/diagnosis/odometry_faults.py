@@ -66,7 +66,8 @@ class Comparison:
     def tilted_imu(self) -> Finding | None:
         """A base turns about its own z on any slope, so that axis shows the IMU's tilt."""
         up = np.median(self._window.forces, axis=0).tolist()
-        tilt, turns_flat = so3.angle_between(up, so3.UP_FORCE), not self._twists[:, 3:5].any()
+        roll, pitch, yaw = self._twists[:, 3:].std(axis=0)
+        tilt, turns_flat = so3.angle_between(up, so3.UP_FORCE), roll + pitch < LARGE_ANGLE * yaw
         if not (turns_flat and self._has_turned and tilt > LARGE_ANGLE):
             return None
         if so3.angle_between(self._gains.tolist(), up) > 0.5 * tilt:

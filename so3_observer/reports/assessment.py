@@ -36,6 +36,7 @@ UPSTREAM_FIRST = (
 DIAGNOSED = UPSTREAM_FIRST[-6:]  # Any fault before them can make these appear.
 TIMED = ("pose_contradicted", "marker_or_slip")  # Their own texts give the time.
 NEW_RIG = {"frame_missing", "mounting_unknown"}  # One survey with --calibrate ends both.
+IMAGES_IN_FLIGHT = 10  # that may still have stamps from before a jump in time
 MIN_COVERAGE = 0.85  # of a run
 NOISY_SIGHTINGS = radians(0.5)
 POOR_FIT = (
@@ -173,5 +174,9 @@ def why_nothing(pipeline: Pipeline, notes: list[str]) -> str:
 def ranked_causes(pipeline: Pipeline) -> list[str]:
     """Return the causes that need attention, the likeliest origin first."""
     order = [*UPSTREAM_FIRST, "", *CONSEQUENCES]
-    causes = [cause for cause in pipeline.problems() if cause not in HARMLESS]
+    problems = pipeline.problems()
+    causes = [cause for cause in problems if cause not in HARMLESS]
+    late, jumps = problems.get("camera_clock"), problems.get("imu_time_jump")
+    if late and jumps and late.count <= IMAGES_IN_FLIGHT * jumps.count:
+        causes.remove("camera_clock")
     return sorted(causes, key=lambda cause: order.index(cause if cause in order else ""))

@@ -36,7 +36,7 @@ EVENTS = {
     "gravity_outlier": "left gravity out while it disagrees with the estimate",
     "acceleration": "left gravity out during a steady sideways acceleration that no positions show",
     "restart": "started again from the directions, which contradicted the estimate",
-    "gate_opened": "no marker has agreed with the estimate in 20 images, so all are admitted again",
+    "gate_opened": "no marker has agreed with the estimate for a while, so all are admitted again",
     "odometry_slip": "left the odometry out while the IMU or the camera contradicts it: the "
     "wheels spin, the robot creeps or is carried, or the odometry is frozen",
 }

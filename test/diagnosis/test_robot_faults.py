@@ -93,6 +93,22 @@ def test_the_marker_of_the_start_has_moved():
     assert run.suspects == [1] and run.misses[-1] < 0.05
 
 
+def test_three_markers_in_a_row_outvote_the_pose():
+    """The rest of the map is turned about marker 2, as if the heading had slipped there."""
+
+    def turned(rig):
+        turn, pivot = so3.exp((0.0, 0.0, 0.12)), rig.markers[2].position
+        for id_ in (3, 4, 5, 6):
+            position, quat = rig.markers[id_][:2]
+            position = so3.add(pivot, so3.rotate(turn, so3.subtract(position, pivot)))
+            rig.markers[id_] = rig.markers[id_]._replace(
+                position=position, quat_xyzw=so3.multiply(turn, quat)
+            )
+
+    run = lap(turned, duration=50.0)
+    assert "gate_opened" in run.problems and len(run.suspects) < 3
+
+
 def test_until_another_marker_decides_the_sigma_covers_both():
     """Marker 3 is the last that is seen, so a slip on the way to it would look the same."""
 

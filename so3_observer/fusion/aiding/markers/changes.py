@@ -100,6 +100,23 @@ class ChangeDetector:
         rivals.sort(key=lambda jump: not jump.kind)
         return rivals if rivals and rivals[0].kind else []
 
+    def is_outvoted(self) -> bool:
+        """Return whether the last markers have all seemed to move, and if so, acquit them.
+
+        Then it is the pose that is wrong, by an error that no jump models, as in the heading.
+        """
+        landmarks = self._landmarks
+        if len(landmarks.moved) <= CONFIRMATIONS:
+            return False
+        last = sorted(self._seen, key=self._seen.__getitem__)[-CONFIRMATIONS - 1 :]
+        if len(last) <= CONFIRMATIONS or not all(
+            id_ in landmarks.moved and landmarks.displacement(id_)[0] > HARMLESS_SHIFT
+            for id_ in last
+        ):
+            return False
+        landmarks.moved.clear()
+        return True
+
     def begin_passes(self, frame: MarkerFrame, lock: Lock) -> None:
         """Add the jumps for markers that have come into view.
 

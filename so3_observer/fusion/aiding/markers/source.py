@@ -1,7 +1,7 @@
 """What becomes of an image: it is compared, the lock is asked, and the state is corrected."""
 
 from functools import partial
-from math import inf
+from math import atan2, inf
 
 import numpy as np
 
@@ -186,6 +186,12 @@ class MarkerSource(Source):
             return comparison
         variances = camera.row_variances(prediction)
         outcome = self.changes.weigh(comparison.innovation, variances, all(comparison.passed))
+        if self.changes.is_outvoted():
+            id_, distance = frame.views[0].id, prediction.distances[0]
+            self.miss = (frame.time, atan2(self.landmarks.displacement(id_)[0], distance), id_)
+            self.forget_learnt()
+            recovery.give_up(self.state, self.lock, Event.UNSUPPORTED)
+            return None
         if outcome is Outcome.SWITCHED:
             return camera.compare(self._predict(frame, time), True, learn=False)
         return None if outcome is Outcome.WAITING else comparison
