@@ -6,7 +6,7 @@ import pytest
 from so3_observer.bags.playback import Playback
 from so3_observer.bags.reader import Bag
 from so3_observer.bags.trajectory import TruthFile
-from so3_observer.reports.assessment import CONSEQUENCES, HARMLESS, ranked_causes
+from so3_observer.reports.assessment import HARMLESS, ranked_causes
 from so3_observer.reports.trace import error_angles
 from so3_observer.stages.pipeline import Pipeline
 from so3_observer.storage.marker_map import read_marker_map
@@ -153,8 +153,9 @@ def test_survey_and_check_agree_on_a_real_walk(shared, cli, tmp_path):
 def test_the_rover_gets_no_blame_for_its_noise(shared):
     """Its boxes are no corners, and drive the focal length 36% off, which is a finding."""
     pipeline, _ = replayed(shared / "field/rover")
-    assert ranked_causes(pipeline)[0] in ("gyro_scale", "calibration_implausible")
-    assert set(pipeline.problems()) - HARMLESS - set(CONSEQUENCES) <= {"gyro_scale"}
+    causes = ("gyro_scale", "calibration_implausible")
+    assert ranked_causes(pipeline)[0] in causes
+    assert set(pipeline.problems()) - HARMLESS <= {*causes, "pose_contradicted"}
 
 
 def test_a_survey_keeps_the_real_markers_among_false_ids(shared, cli, tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from simulated import Run, change, change_body, drop, map_file, recording, seconds
 
 from so3_observer import InertialFilter, MarkerView
+from so3_observer.fusion import recovery
 from so3_observer.geometry import batch, so3
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, QUAT_IMU_CAMERA, TF
 from so3_observer.storage.marker_map import format_marker_map
@@ -98,7 +99,16 @@ def test_it_recovers_from_being_carried_away(tmp_path):
     assert run.worst(10, 11) > 40 and run.worst(16) < 1.0 and run.worst_miss(16) < 0.05
 
 
-def test_a_bias_that_has_run_away_is_dropped(tmp_path):
+@pytest.mark.parametrize(("bias", "is_dropped"), [(0.2, False), (3.0, True)])
+def test_a_bias_that_has_run_away_is_dropped(bias, is_dropped, tmp_path):
+    sensors, events = recording(markers=4, mocap=False, imu_rate=100.0, duration=2.0)
+    filter_ = Run(sensors, events, marker_map=map_file(sensors, tmp_path)).pipeline.observer.filter
+    filter_.state.bias.value = (bias, 0.0, 0.0)
+    assert recovery.review(filter_.state, filter_.lock) == is_dropped
+    assert filter_.state.bias.value[0] == (0.0 if is_dropped else bias)
+
+
+def test_it_recovers_from_a_gyro_that_is_in_degrees_for_a_while(tmp_path):
     sensors, events = recording(markers=4, mocap=False, imu_rate=100.0, camera_rate=15.0)
 
     def in_degrees(sample):
