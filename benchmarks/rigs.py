@@ -10,7 +10,7 @@ import numpy as np
 
 from so3_observer.geometry import batch
 from so3_observer.reports.assessment import HARMLESS, assess
-from so3_observer.reports.timeline import Coverage, Timeline
+from so3_observer.reports.timeline import MAX_HEADING_SIGMA, START_TIME, Coverage, Timeline
 from so3_observer.simulation.robot import BASES
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.simulation.sensors import IMU, START_NS, Event, Sensors, feed
@@ -36,7 +36,7 @@ class Run(NamedTuple):
 
     def percentile(self, errors: np.ndarray) -> float:
         """Return the 90th from 3 s on, of what was published."""
-        known = errors[(self.times > 3.0) & np.isfinite(errors)]
+        known = errors[(self.times > START_TIME) & np.isfinite(errors)]
         return float(np.percentile(known, 90)) if len(known) else 0.0
 
     @property
@@ -58,6 +58,13 @@ class Run(NamedTuple):
 
 def seconds(event: Event) -> float:
     return (event.arrival_ns - START_NS) / 1e9
+
+
+def shifted(data: object, shift: float) -> object:
+    """Return a message, or a list of them, stamped that many seconds later."""
+    if isinstance(data, list):
+        return [shifted(item, shift) for item in data]
+    return data._replace(stamp_ns=data.stamp_ns + round(shift * 1e9))
 
 
 def overclaims(coverage: Coverage, heading: float, position: float) -> bool:
@@ -98,7 +105,7 @@ class Rig:
         times, coverage = self.scene_time(np.array(arrivals)), timeline.coverage()
         quats = np.reshape([row.quat_xyzw for row in rows], (-1, 4))
         turns = batch.log(batch.multiply(quats, batch.inverse(self.scene.attitude(times))))
-        has_heading = np.array([row.covariance[8] < np.radians(10.0) ** 2 for row in rows])
+        has_heading = np.array([row.covariance[8] < MAX_HEADING_SIGMA**2 for row in rows])
         places = np.reshape([row.position or nowhere for row in rows], (-1, 3))
         return Run(
             assess(pipeline, coverage, []).cause,

@@ -6,9 +6,10 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
-from rigs import SHORTFALLS, Rig, Run, draw_lap, seconds
+from rigs import SHORTFALLS, Rig, Run, draw_lap, seconds, shifted
 
 from so3_observer.geometry import batch, poses, so3
+from so3_observer.simulation.robot import eased
 from so3_observer.simulation.sensors import (
     CAMERA_FRAME,
     IMU,
@@ -27,12 +28,6 @@ KIDNAP_TIME = 20.0  # s
 _ODOMETRY_TOPICS = (ODOMETRY, TF)
 
 
-def _stamped(data: object, shift: float) -> object:
-    if isinstance(data, list):
-        return [_stamped(item, shift) for item in data]
-    return data._replace(stamp_ns=data.stamp_ns + round(shift * 1e9))
-
-
 def _twists(rig: Rig, how: Callable) -> None:
     """Replace the twist by `how(time, twist)`, in odometry that has no pose."""
 
@@ -43,19 +38,14 @@ def _twists(rig: Rig, how: Callable) -> None:
     rig.spoil(ODOMETRY, spoilt)
 
 
-def _eased(times: np.ndarray, start: float, ramp: float) -> np.ndarray:
-    """Return the way that a speed makes which rises smoothly from 0 to 1."""
-    share = np.clip((times - start) / ramp, 0.0, 1.0)
-    return ramp * (share**3 - 0.5 * share**4) + np.maximum(times - start - ramp, 0.0)
-
-
 def _ride(rig: Rig, velocity: tuple, ramp: float, seconds_: float) -> None:
     """Move the parked robot from 6 s on, unknown to its wheels."""
     drive, wheels = rig.scene.drive, [e for e in rig.events if e.topic in _ODOMETRY_TOPICS]
     parked = drive.pose
 
     def pose(times: np.ndarray) -> tuple:
-        way = _eased(np.asarray(times), 6.0, ramp) - _eased(np.asarray(times), 6.0 + seconds_, ramp)
+        times = np.asarray(times)
+        way = eased(times - 6.0, ramp) - eased(times - (6.0 + seconds_), ramp)
         positions, quats = parked(times)
         return positions + way[..., None] * np.array(velocity), quats
 
@@ -116,7 +106,7 @@ def sideways_scale(rig: Rig) -> None:
 
 def odometry_stamps(rig: Rig, shift: float = 0.0) -> None:
     shift = shift or rig.random.choice([-2.0, -0.5, 0.3, 0.5, 2.0, 1000.0])
-    rig.spoil(ODOMETRY, lambda sample: _stamped(sample, shift))
+    rig.spoil(ODOMETRY, lambda sample: shifted(sample, shift))
 
 
 def coarse_stamps(rig: Rig) -> None:
@@ -127,7 +117,7 @@ def coarse_stamps(rig: Rig) -> None:
 def two_publishers(rig: Rig) -> None:
     drift = (so3.ZERO, so3.exp((0.0, 0.0, rig.random.uniform(0.02, 0.5))))
     second = [
-        Event(arrival + 10**7, topic, _stamped(data, 0.01)._replace(pose=pose))
+        Event(arrival + 10**7, topic, shifted(data, 0.01)._replace(pose=pose))
         for arrival, topic, data in rig.events
         if topic == ODOMETRY and (pose := poses.compose(drift, data.pose))
     ]
@@ -161,7 +151,7 @@ def zeros_in_turns(rig: Rig) -> None:
         for e in rig.events
         if e.topic == IMU
     ]
-    rig.spoil(IMU, lambda sample: _stamped(sample, 0.002)._replace(gyro=so3.ZERO))
+    rig.spoil(IMU, lambda sample: shifted(sample, 0.002)._replace(gyro=so3.ZERO))
     rig.events = sorted(rates + rig.events, key=seconds)
 
 
@@ -189,7 +179,7 @@ def kidnap(rig: Rig) -> None:
     """In mid-drive it is put further along its lap, and neither the IMU nor the wheels notice."""
     leap = float(rig.random.integers(7, 25))
     later = [
-        Event(arrival - round(leap * 1e9), topic, _stamped(data, -leap))
+        Event(arrival - round(leap * 1e9), topic, shifted(data, -leap))
         for arrival, topic, data in rig.events
         if arrival > START_NS + (KIDNAP_TIME + leap) * 1e9
     ]
@@ -201,7 +191,7 @@ def kidnap(rig: Rig) -> None:
 def clock_set_back(rig: Rig, step: float = 0.0, time: float = 0.0) -> None:
     step, time = step or rig.random.choice([0.3, 0.6, 2.0]), time or rig.random.uniform(10.0, 40.0)
     rig.events = [
-        event._replace(data=_stamped(event.data, -step)) if seconds(event) > time else event
+        event._replace(data=shifted(event.data, -step)) if seconds(event) > time else event
         for event in rig.events
     ]
 

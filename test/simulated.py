@@ -4,11 +4,12 @@ import re
 from functools import cache
 
 import numpy as np
+from rigs import seconds
 
 from so3_observer.geometry import batch
 from so3_observer.reports.trace import error_angles
 from so3_observer.simulation.scene import Scene, SceneSettings
-from so3_observer.simulation.sensors import START_NS, TF, Sensors, feed
+from so3_observer.simulation.sensors import TF, Sensors, feed
 from so3_observer.stages.pipeline import Pipeline
 from so3_observer.storage.marker_map import Marker, format_marker_map
 
@@ -20,10 +21,6 @@ def recording(**options):
     """Return the sensors and their events. By default there are lines of sight and no images."""
     sensors = Sensors(Scene(SceneSettings(**{"duration": 14.0, "render": False, **options})))
     return sensors, tuple(sensors)
-
-
-def seconds(event):
-    return (event.arrival_ns - START_NS) / 1e9
 
 
 def change(events, topic, how, start=-1.0, end=np.inf):
@@ -47,12 +44,6 @@ def change_body(events, child, how, start=-1.0, end=np.inf):
 
 def drop(events, *topics):
     return [event for event in events if event.topic not in topics]
-
-
-def shifted(data, shift):
-    if isinstance(data, list):
-        return [shifted(item, shift) for item in data]
-    return data._replace(stamp_ns=data.stamp_ns + round(shift * 1e9))
 
 
 class Run:

@@ -8,7 +8,6 @@ from math import inf
 import numpy as np
 
 from ..fusion.aiding.wheels import Travel
-from ..fusion.tuning import RIVAL_MARGIN
 from ..geometry.batch import Array
 from ..health import Health
 from .odometry_evidence import OdometryEvidence, Window
@@ -24,7 +23,15 @@ from .odometry_faults import (
     Hypothesis,
     lag_finding,
 )
-from .verdict import COST_OF_A_PARAMETER, REVIEW_STEP, SIGNIFICANT, Finding, Fit, accused
+from .verdict import (
+    COST_OF_A_PARAMETER,
+    REVIEW_STEP,
+    SIGNIFICANT,
+    Finding,
+    Fit,
+    accused,
+    rival_margin,
+)
 
 LATENCIES = np.arange(-0.1, 1.5, 0.05)  # s from a reading to its arrival, whatever its stamp
 
@@ -132,7 +139,7 @@ class OdometryDiagnosis:
         )
         if not is_accused or (best.misfits > 1.2 * sound + SIGNIFICANT**2)[both].any():
             return []
-        margin = RIVAL_MARGIN + 0.02 * (sound - best.misfits).dot(weights)
+        margin = rival_margin((sound - best.misfits).dot(weights))
         close = [faults[at] for at in costs.argsort() if costs[at] < costs.min() + margin]
         # A model with more freedom always fits as well, and is no rival of the simpler one.
         cause = best.finding and best.finding.cause

@@ -74,8 +74,9 @@ class OdometryEvidence:
     def add_image(self, image: MarkerFrame) -> None:
         """A marker's bearing and apparent size give its place, whatever its pose in the map."""
         id_, since, first = self._anchors.get(image.camera, (-1, -np.inf, 0j))
-        views = [view for view in image.views if view.corner_rays]
-        if not views or 0.0 <= image.time - since < TIMEOUT:
+        if 0.0 <= image.time - since < TIMEOUT:
+            return
+        if not (views := [view for view in image.views if view.corner_rays]):
             return
         view = min(views, key=lambda item: item.id != id_)
         a, b, c, d = np.array(view.corner_rays)

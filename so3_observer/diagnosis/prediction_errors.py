@@ -1,6 +1,7 @@
 """Measures the estimate's accuracy: how well each marker was predicted before it was used."""
 
 from math import inf
+from statistics import median_high
 
 import numpy as np
 
@@ -45,19 +46,15 @@ class PredictionErrors(Percentiles):
         if not 0.0 < elapsed < inf:
             return
         if not prediction.state.placed:  # The whole miss is the attitude's, on two axes.
-            self.add(0, _median(prediction.errors[used]) / 2.0**0.5, elapsed)
+            self.add(0, median_high(prediction.errors[used]) / 2.0**0.5, elapsed)
             return
         # One angle cannot tell the heading's error from the position's; they share it as expected.
         expected = 2.0 * (innovation.explained[:: prediction.groups] + variance)
         squares = prediction.errors**2 * abs(innovation.uncertainty[2, 2]) / expected
-        self.add(0, _median(squares[used]) ** 0.5, elapsed)
+        self.add(0, median_high(squares[used]) ** 0.5, elapsed)
         # How far from its predicted place each marker was seen, by its bearing and its size.
         slopes = innovation.jacobian[:, 3:6].reshape(len(used), -1, 3)
         residuals = innovation.measurement.residual.reshape(len(used), -1, 1)
         across = slopes.swapaxes(1, 2)
         shifts = np.linalg.solve(across @ slopes + 1e-10 * np.eye(3), across @ residuals)
-        self.add(1, _median(np.square(shifts[used]).sum(axis=(1, 2))) ** 0.5, elapsed)
-
-
-def _median(values: np.ndarray) -> float:
-    return sorted(values.tolist())[len(values) // 2]
+        self.add(1, median_high(np.square(shifts[used]).sum(axis=(1, 2))) ** 0.5, elapsed)

@@ -56,9 +56,13 @@ def accused(sound: float, faults: Mapping[str, Fit], rows: int, harmless: float)
         name: fit.misfit / scale + COST_OF_A_PARAMETER * fit.parameters
         for name, fit in faults.items()
     }
-    least = min(costs.values())
-    margin = RIVAL_MARGIN + 0.02 * gain / scale  # No model of a gross fault is exact.
+    least, margin = min(costs.values()), rival_margin(gain / scale)
     return sorted((name for name in costs if costs[name] < least + margin), key=costs.__getitem__)
+
+
+def rival_margin(gain: float) -> float:
+    """Return the chi-square within which a fault rivals the best one, which explains `gain`."""
+    return RIVAL_MARGIN + 0.02 * gain  # No model of a gross fault is exact.
 
 
 def axes_text(matrix: Array) -> str:

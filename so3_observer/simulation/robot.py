@@ -71,9 +71,7 @@ class Drive:
 
     def _progress(self, times: Array) -> Array:
         cycles, within = np.divmod(np.maximum(times, 0.0), self._pause + DRIVE_TIME)
-        driven = _eased(within - self._pause) - _eased(
-            within - self._pause - DRIVE_TIME + RAMP_TIME
-        )
+        driven = eased(within - self._pause) - eased(within - self._pause - DRIVE_TIME + RAMP_TIME)
         driven = driven + cycles * (DRIVE_TIME - RAMP_TIME)
         return 2.0 * np.pi * self._pace * driven / LAP_TIME - 0.5 * np.pi
 
@@ -117,7 +115,7 @@ class Wheels:
         return readings
 
 
-def _eased(times: Array) -> Array:
-    """Return the integral of a speed that rises smoothly from 0 to 1 in RAMP_TIME."""
-    share = np.clip(times / RAMP_TIME, 0.0, 1.0)
-    return RAMP_TIME * (share**3 - 0.5 * share**4) + np.maximum(times - RAMP_TIME, 0.0)
+def eased(times: Array, ramp: float = RAMP_TIME) -> Array:
+    """Return the integral of a speed that rises smoothly from 0 to 1 in `ramp` seconds."""
+    share = np.clip(times / ramp, 0.0, 1.0)
+    return ramp * (share**3 - 0.5 * share**4) + np.maximum(times - ramp, 0.0)

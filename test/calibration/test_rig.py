@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from simulated import Run, change, drop, map_file, recording, shifted
+from rigs import shifted
+from simulated import Run, change, drop, map_file, recording
 
 from so3_observer.bags.reader import Bag
 from so3_observer.commands.calibrate import calibrate

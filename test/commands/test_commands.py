@@ -5,7 +5,8 @@ import zlib
 
 import numpy as np
 import pytest
-from simulated import change, figure, recording, shifted
+from rigs import shifted
+from simulated import change, figure, recording
 
 from so3_observer.commands import markers as printing
 from so3_observer.geometry import so3

@@ -4,7 +4,8 @@ import random
 
 import numpy as np
 import pytest
-from simulated import Run, change, change_body, map_file, recording, seconds, shifted
+from rigs import shifted
+from simulated import Run, change, change_body, map_file, recording, seconds
 
 from so3_observer.geometry import so3
 from so3_observer.simulation.sensors import IMU, LINE_OF_SIGHT, TF

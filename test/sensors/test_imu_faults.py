@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from simulated import Run, change, clean, recording, seconds, shifted
+from rigs import shifted
+from simulated import Run, change, clean, recording, seconds
 
 from so3_observer.geometry import batch, so3
 from so3_observer.messages.records import ImuSample

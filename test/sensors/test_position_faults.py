@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from simulated import Run, change, change_body, clean, drop, recording, shifted
+from rigs import shifted
+from simulated import Run, change, change_body, clean, drop, recording
 
 from so3_observer.diagnosis.disagreement import QUAT_BODY_OPTICAL
 from so3_observer.frames import transforms as history

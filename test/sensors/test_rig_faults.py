@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 import pytest
-from simulated import Run, change, change_body, map_file, recording, seconds, shifted
+from rigs import shifted
+from simulated import Run, change, change_body, map_file, recording, seconds
 
 from so3_observer.geometry import poses, so3
 from so3_observer.messages.records import Transform

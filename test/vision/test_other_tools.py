@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import yaml
-from simulated import Run, change, recording, shifted
+from rigs import shifted
+from simulated import Run, change, recording
 
 from so3_observer import InputError
 from so3_observer.bags.reader import Bag

@@ -26,14 +26,14 @@ from .views import MarkerFrame, MarkerView
 
 JUMP_SIGMAS = np.repeat((0.5, radians(15.0)), 3)  # m and rad; a sheet is hung again, a rack moved
 HARMLESS_SHIFT, HARMLESS_TURN = 0.08, radians(5.0)  # m and rad: a careless tape, or curled paper
-MAX_JUMP = 3.0  # of those sigmas; a marker that is further off shows a kidnap
+MAX_JUMP_SIZE = 3.0  # of those sigmas; a marker that is further off shows a kidnap
 DORMANT = 0.002  # of those sigmas, while a jump is taken not to have happened
 # The elements that each kind of jump changes. A marker's first lies along its wall.
 MARKER_KINDS = np.array(
     [(0,) * 6, (1, 0, 0, 0, 0, 0), (1, 1, 1, 0, 0, 0), (0, 0, 0, 1, 1, 1), (1,) * 6], bool
 )
 SLIP_KINDS = np.array([(0, 0, 0), (1, 1, 1)], bool)
-# Costs in chi-square. With these, under 1% of the passes of a sound marker accept a jump.
+# Costs in chi-square. Gaussian noise alone exceeds each kind's with a probability under 1%.
 RARITY_COST = 6.0  # odds of 1 to 20; it counts twice for a jump that nothing makes likely
 AKAIKE_COST = 2.0  # of each element, and of giving up one accepted jump for another
 NOTABLE = 0.1  # probability of the rival hypotheses, from which the present one is in doubt
@@ -101,7 +101,7 @@ class ChangeDetector:
         return rivals if rivals and rivals[0].kind else []
 
     def is_outvoted(self) -> bool:
-        """Return whether the last markers have all seemed to move, and if so, acquit them.
+        """Return whether the last markers have all seemed to move.
 
         Then it is the pose that is wrong, by an error that no jump models, as in the heading.
         """
@@ -109,13 +109,10 @@ class ChangeDetector:
         if len(landmarks.moved) <= CONFIRMATIONS:
             return False
         last = sorted(self._seen, key=self._seen.__getitem__)[-CONFIRMATIONS - 1 :]
-        if len(last) <= CONFIRMATIONS or not all(
+        return len(last) > CONFIRMATIONS and all(
             id_ in landmarks.moved and landmarks.displacement(id_)[0] > HARMLESS_SHIFT
             for id_ in last
-        ):
-            return False
-        landmarks.moved.clear()
-        return True
+        )
 
     def begin_passes(self, frame: MarkerFrame, lock: Lock) -> None:
         """Add the jumps for markers that have come into view.
@@ -182,7 +179,7 @@ class ChangeDetector:
             alike = [(o.marker, o.is_slip) == (jump.marker, jump.is_slip) for o in self.jumps]
             jump.plausible, jump.decided = bool(column.any()), fitting[:, alike].any(axis=1).all()
             if jump.kind and jump.decided and not jump.is_slip:
-                self._landmarks.moved.setdefault(jump.marker, jump.time)
+                self._landmarks.moved.add(jump.marker)
         undecided = [not jump.decided for jump in self.jumps]
         self.is_certain = bool(fitting[:, undecided].any(axis=1).all())
 
@@ -221,7 +218,8 @@ class ChangeDetector:
         changes = pulls.dot(mean)  # of the chi-square of all the data
         sizes = np.abs(mean - pulls.dot(covariance[6:])) * np.sqrt(precisions)
         misfits = residual.dot(information).dot(residual) + changes
-        fits = (misfits < 0.5 * GATE_SIGMAS**2 * len(residual)) & (sizes.max(axis=1) < MAX_JUMP)
+        fits = misfits < 0.5 * GATE_SIGMAS**2 * len(residual)
+        fits &= sizes.max(axis=1) < MAX_JUMP_SIZE
         costs = changes + sum(jump.costs()[at] for jump, at in zip(jumps, hypotheses.T))
         return costs, fits, pulls.dot(covariance[:6].T)
 

@@ -32,14 +32,14 @@ class Landmarks:
     """`levels` multiply the default variances of a position and of an orientation.
 
     They follow what the markers' corrections show, so a good map comes to be trusted as such.
-    `moved` has the markers that were shown to be elsewhere, each with the time of that pass.
+    `moved` has the markers that were shown to be elsewhere.
     """
 
     def __init__(self, state: State) -> None:
         self._state = state
         self._tracked: dict[int, _Tracked] = {}  # the one that was seen last comes last
         self._free: dict[int, Block] = {}  # kept after they leave the state
-        self.moved: dict[int, float] = {}
+        self.moved: set[int] = set()
         self.forget()
 
     def forget(self) -> None:

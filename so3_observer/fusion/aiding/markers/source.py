@@ -16,14 +16,7 @@ from ...lock import Agreement, Event, Rival
 from ...motion.paper_gain import follows_the_paper
 from ...motion.propagation import Moment
 from ...recovery import Start
-from ...tuning import (
-    GATE_SIGMAS,
-    LARGE_ANGLE,
-    SMALL_ANGLE,
-    TIMEOUT,
-    UNKNOWN_ANGLE,
-    UNKNOWN_SPEED,
-)
+from ...tuning import GATE_SIGMAS, LARGE_ANGLE, SMALL_ANGLE, TIMEOUT, UNKNOWN_ANGLE, UNKNOWN_SPEED
 from ..gravity.source import GravitySource
 from ..position import MIN_POSITION_SIGMA, Fix
 from .camera import Camera, Comparison, SightingNoise
@@ -189,6 +182,7 @@ class MarkerSource(Source):
         if self.changes.is_outvoted():
             id_, distance = frame.views[0].id, prediction.distances[0]
             self.miss = (frame.time, atan2(self.landmarks.displacement(id_)[0], distance), id_)
+            self.landmarks.moved.clear()
             self.forget_learnt()
             recovery.give_up(self.state, self.lock, Event.UNSUPPORTED)
             return None
