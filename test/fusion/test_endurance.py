@@ -6,6 +6,8 @@ import pytest
 from endurance import ROBOT, one_marker
 from simulated import Run, change, map_file, seconds
 
+from so3_observer.fusion.aiding.markers.views import MarkerFrame, MarkerView
+from so3_observer.fusion.core import Filter
 from so3_observer.geometry import so3
 from so3_observer.messages.poses import PoseGuess
 from so3_observer.messages.records import Transform
@@ -98,3 +100,15 @@ def test_brief_far_sightings_give_a_position(tmp_path):
     ]
     run = Run(sensors, events, marker_map=map_file(sensors, tmp_path), odometry_topic="odom")
     assert run.worst_miss(13.0) < 0.5 and run.problems == {}
+
+
+def test_many_passes_leave_no_random_walk_in_a_marker():
+    """Else a change of the map's level takes out more than is there, and after hours it fails."""
+    filter_ = Filter()
+    filter_.update_gyro(0.0, so3.ZERO, (0.0, 0.0, so3.GRAVITY))
+    filter_.estimate_position(True)
+    frame = MarkerFrame(0.0, [MarkerView(1, (2.0, 0.0, 0.0), (1.0, 0.0, 0.0))])
+    for time in range(0, 3000, 10):
+        filter_.markers.changes.begin_passes(frame._replace(time=time), filter_.lock)
+    (block,) = filter_.markers.landmarks.blocks(frame)
+    assert filter_.state.marginal(block).diagonal() == pytest.approx(block.variances, rel=0.05)

@@ -105,6 +105,13 @@ class BlockState:
             self.blocks.remove(block)
             self._index()
 
+    def condition(self, block: Block) -> None:
+        """Take a block to be exactly zero, and correct the others for that. It must leave next."""
+        cross = self.covariance[:, block.span]
+        gain = np.linalg.solve(cross[block.span], cross.T).T
+        self.covariance = self.covariance - gain.dot(cross.T)
+        self.correct(gain.dot(block.value))
+
     def marginal(self, block: Block) -> Array:
         return self.covariance[block.span, block.span] if block in self else block.prior
 

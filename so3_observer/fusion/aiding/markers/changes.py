@@ -238,6 +238,9 @@ class ChangeDetector:
 
     def _drop(self, jumps: list[Jump]) -> None:
         for jump in jumps:
+            # Marginalised, it would leave a random walk in the marker, and hours add that up.
+            if not (jump.kind or jump.is_slip):
+                self._state.condition(jump.block)
             self._state.discard(jump.block)
         self.jumps = [jump for jump in self.jumps if jump not in jumps]
 
