@@ -9,6 +9,7 @@ ROUTINE = (
     "markers_inverted",
     "position_set_aside",
     "mounting_from_file",
+    "map_updated",
 )
 """Causes that are counted and no reason for alarm: the estimate is none the worse for them."""
 

@@ -34,6 +34,7 @@ LAYERS = [
     "frames",
     "diagnosis",
     "sensors",
+    "mapping",
     "stages",
     "simulation",
     "bags",

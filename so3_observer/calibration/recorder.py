@@ -285,7 +285,8 @@ def record(
     guess_lens: Callable[[tuple[int, int]], Camera] | None = None,
 ) -> Recording:
     """Read up to `longest` seconds of a bag, with no correction of the gyro."""
-    unset = ("gyro_matrix", "use_magnetometer", *["camera_focal_scale"] * bool(guess_lens))
+    unset: tuple[str, ...] = ("gyro_matrix", "use_magnetometer", "update_map")
+    unset += ("camera_focal_scale",) * bool(guess_lens)
     given = {name: value for name, value in playback.parameters.items() if not name.endswith(unset)}
     recorder = Recorder(given, guess_lens, "imu" not in playback.roles.values())
     for _ in playback.run(recorder, progress, recorder.watch):

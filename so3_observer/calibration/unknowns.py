@@ -11,7 +11,7 @@ from ..fusion.aiding.markers.views import MARKER_SIGMA
 from ..geometry import so3
 from ..geometry.batch import Array
 from ..models import wheels
-from ..models.imu import GYRO_SCALE_SIGMA
+from ..models.imu import FORCE_SCALE_SIGMA, GYRO_SCALE_SIGMA
 from ..storage.marker_map import Marker
 from ..vision.camera import Camera
 from .least_squares import FREE, HELD, Prior, State
@@ -26,7 +26,7 @@ DOUBT = 3.0  # times the filter's sigmas, for given values that are being calibr
 LEVER_ARM_SIGMA = 0.01  # m, from a drawing or a ruler
 SIZE_SIGMA = 0.003  # share, of markers whose ruler was checked
 INSET_SIGMA = 0.002  # rad: a common pixel
-FORCE_SIGMAS = (0.005, 0.01)  # of the accelerometer's scales, and of its axes in rad
+FORCE_SIGMAS = (FORCE_SCALE_SIGMA, 0.01)  # of the accelerometer's scales, and of its axes in rad
 GYRO_BIAS_SIGMA = 1.0  # rad/s
 LEFT_OF_LENS = (0.003, 0.001, 0.004, 0.004, 0.01)  # by a calibration; it would bend a whole map
 UNKNOWN_LENS = (0.5, 0.02, 0.1, 0.1)  # focal length, aspect and principal point

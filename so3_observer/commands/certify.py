@@ -67,7 +67,7 @@ def geometry_of_bag(
     """Return the geometry that the observer met, and the run's warnings."""
     with Bag(path) as bag:
         playback = Playback(bag, parameters)
-        pipeline = Pipeline(playback.parameters)
+        pipeline = Pipeline(playback.parameters | {"update_map": False})
         for _ in playback.run(pipeline, progress):
             pass
         pipeline.observer_status.verdict()

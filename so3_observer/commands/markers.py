@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..files import staging
 from ..geometry import so3
 from ..parameters.stage_settings import SPECS
-from ..storage.marker_map import Marker, format_marker_map
+from ..storage.marker_map import PRINTED_SIZE, Marker, format_marker_map
 from ..summary import Summary
 from ..vision import apriltag, aruco
 from .arguments import add_folder, command_line
@@ -21,7 +21,6 @@ from .arguments import add_folder, command_line
 PAPERS = {"a4": (0.210, 0.297), "a3": (0.297, 0.420), "letter": (0.2159, 0.2794)}  # m
 INCH = 0.0254
 RULER = 0.1  # m
-SINGLE_SIZE = 0.15  # m
 BOARD = (3, 4)  # columns and rows
 BOARD_MARGINS = (0.01, 0.03)  # m at the sides, and at the top and the bottom
 Placed = tuple[np.ndarray, float, float]
@@ -65,7 +64,7 @@ def write_markers(
     """
     cells = len(next(iter(patterns.values())))
     largest = share * PAPERS[paper][0] * cells / (cells + 2)
-    size = _checked(round(share * SINGLE_SIZE, 3) if size is None else size, largest, paper)
+    size = _checked(round(share * PRINTED_SIZE, 3) if size is None else size, largest, paper)
     summary = Summary(f"{len(patterns)} marker(s) of {dictionary}, {1e3 * size:g} mm on a side")
     with staging(out) as scratch:
         with PdfPages(scratch / "markers.pdf", metadata={"CreationDate": None}) as pages:

@@ -21,6 +21,7 @@ from ..files import staging, write_text
 from ..geometry.batch import Array
 from ..geometry.so3 import Floats
 from ..health import listed
+from ..mapping.map_file import map_text
 from ..messages.records import SECOND
 from ..parameters.parameter_files import format_parameters, read_parameters
 from ..parameters.stage_settings import SPECS
@@ -32,6 +33,7 @@ from ..reports.timeline import Timeline
 from ..reports.trace import Trace, Truth
 from ..stages.observer_stage import ObserverStage
 from ..stages.pipeline import Pipeline
+from ..storage.marker_map import read_marker_map
 from ..summary import Summary
 from .arguments import (
     add_bag,
@@ -93,9 +95,8 @@ def run(arguments: Namespace) -> None:
     )
     summary = replay(arguments.bag, out, parameters_of(arguments), options)
     smoothed = ", smoothed.csv, smoothed.tum" * ("smoothed path" in summary.facts)
-    summary.facts["wrote"] = (
-        f"estimate.csv, estimate.tum{smoothed}{', report.html' * options.report} in {out}"
-    )
+    others = ", map.yaml" * ("map file" in summary.facts) + ", report.html" * options.report
+    summary.facts["wrote"] = f"estimate.csv, estimate.tum{smoothed}{others} in {out}"
     if not smoothed and (out / "smoothed.csv").exists():
         summary.warnings.append("the smoothed path there is from an earlier run")
     if arguments.no_report and (out / "report.html").exists():
@@ -119,6 +120,11 @@ def replay(
     with Bag(bag_path) as bag:
         playback = Playback(bag, parameters, options.detect)
         pipeline = _recorder(playback) if options.smooth else Pipeline(playback.parameters)
+        settings, updater = pipeline.observer.settings, pipeline.observer.images.updater
+        if updater:
+            require_replaceable(
+                out / "map.yaml", read_marker_map, "marker map", settings.marker_map
+            )
         with (
             staging(out, (options.truth_file, *options.inputs)) as scratch,
             TemporaryFile(dir=scratch) if truth else nullcontext() as spool,
@@ -137,10 +143,17 @@ def replay(
                 trace.move_truth(pose)
                 facts["truth"] = truth_frame.described(pose)
             notes = [*bag.notes, *_truth_notes(trace, truth, pipeline)]
+            if updater:
+                updater.refresh()
             summary = summarize(
                 f"Replay of {bag_path.resolve().name}", trace, timeline, pipeline, notes
             )
             summary.facts = facts | summary.facts | {"topics": listed(playback.roles)}
+            if updater and (markers := pipeline.positions.markers).map:
+                (scratch / "map.yaml").write_text(map_text(markers), encoding="utf-8")
+                summary.facts["map file"] = f"{len(markers.map)} marker(s) in {out / 'map.yaml'}"
+            elif updater:
+                summary.warnings.append("no marker was placed, so no map.yaml is written")
             smoothed = (
                 _smooth(pipeline, scratch, summary, truth, options) if options.smooth else None
             )

@@ -33,7 +33,7 @@ class MarkerReport:
             for id_, record in markers.noise.markers.items()
             if record.ever_suspect
         }
-        for id_ in markers.landmarks.moved:
+        for id_ in markers.landmarks.moved - markers.landmarks.applied.keys():
             if words := _size(*markers.landmarks.displacement(id_)):
                 found[id_] = words
         return dict(sorted(found.items()))

@@ -28,11 +28,12 @@ PARAMETER_ARGUMENTS = (
     *("imu_topic", "acceleration_topic", "image_topic", "camera_info_topic", "detections_topic"),
     *("line_of_sight_topic", "pose_topic", "marker_map", "dictionary", "world_frame"),
     *("detect_markers", "position_source", "use_magnetometer", "base_frame", "odom_frame"),
-    *("odometry_topic", "two_d_mode"),
+    *("odometry_topic", "two_d_mode", "update_map", "map_output"),
 )
 OUTPUTS = (
     *("imu/data", "imu/data_filtered", "attitude", "gyro_bias", "pose", "odometry"),
     *("gravity_direction", "gravity_reference", "reference_directions", "/diagnostics"),
+    "map_in_use",
 )
 # launch gives its processes no terminal, and the player reads its keys from one.
 WITH_KEYBOARD = ("sh", "-c", 'exec "$@" </dev/tty', "sh")
@@ -146,6 +147,7 @@ class Plan:
         # The bag's /tf may hold the frame of an earlier run, and a saved bias is the robot's.
         frame = settings.estimate_frame or self._resolve("so3_estimate").lstrip("/")
         self.parameters |= {"estimate_frame": f"{frame}_playback", "bias_file": ""}
+        self.parameters["map_output"] = self._arguments.get("map_output", "")  # not the robot's
         ours = [
             *OUTPUTS,
             "markers",

@@ -6,10 +6,10 @@ from pathlib import Path
 import yaml
 
 from ..files import read_yaml
+from ..frames.markers import given_map
 from ..geometry.scene_view import SceneView
 from ..geometry.so3 import Floats
 from ..parameters.stage_settings import ReferenceSettings
-from ..storage.marker_map import read_marker_map
 
 DISTANCE = 3.1  # radii of the scene, from which rviz's 45 degrees take in all and the status
 CELLS, MAX_CELLS = (0.5, 1.0, 5.0, 10.0, 100.0), 20  # m; and how many may lie along the radius
@@ -27,7 +27,7 @@ def rviz_config(
     manager["Global Options"]["Fixed Frame"] = settings.world_frame.lstrip("/")
     if not pictures:
         manager["Displays"] = [item for item in manager["Displays"] if item["Name"] != "Camera"]
-    markers = read_marker_map(settings.marker_map) if settings.marker_map else {}
+    markers = given_map(settings)
     if points := [*points, *(marker.position for marker in markers.values())]:
         view = SceneView.around(points)
         x, y, z = view.centre

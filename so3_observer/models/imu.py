@@ -7,6 +7,7 @@ GAP = 0.03  # s; within a shorter step, the mean of its two ends is as good as a
 MIN_RATE_WALK = 0.1  # (rad/s)^2 / s; even a rig at rest may be moved during a gap
 MIN_FORCE_WALK = 1.0  # (m/s^2)^2 / s, likewise
 GYRO_SCALE_SIGMA = 0.005  # share, of each element of a MEMS gyro's matrix
+FORCE_SCALE_SIGMA = 0.005  # share; of a MEMS accelerometer, likewise
 
 
 def noise_densities(settings: FilterSettings, rate: Array, push: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from ..geometry import so3
 from ..geometry.poses import compose
 from ..geometry.scene_view import SceneView
 from ..geometry.so3 import Floats
+from ..mapping.standing import Kind
 from ..messages.records import Estimate
 from ..stages.observer_stage import ObserverStage
 from ..stages.observer_status import support_of
@@ -26,6 +27,7 @@ WHITE, ORANGE, CYAN = (1.0, 1.0, 1.0, 1.0), (1.0, 0.6, 0.0, 1.0), (0.3, 0.8, 1.0
 MAGENTA, YELLOW, GREY = (1.0, 0.2, 1.0, 1.0), (1.0, 0.9, 0.4, 1.0), (0.6, 0.6, 0.6, 1.0)
 HAZE = 0.35  # opacity
 SUPPORTS = {"markers": GREEN, "external positions": CYAN, "wheels": YELLOW, "the IMU alone": RED}
+KINDS = dict(zip(Kind, (WHITE, GREEN, ORANGE, YELLOW, GREY)))
 MAX_DRAWN = 200  # markers
 LEAST_SIZE = 0.1  # units; a marker is drawn no smaller
 MAP_EVERY = 10  # drawings; markers that stand still are not sent each time
@@ -37,7 +39,7 @@ class Drawing:
     def __init__(self, stage: ObserverStage) -> None:
         self._stage = stage
         self._trail = Trail()
-        self._stamp_ns = self._count = 0
+        self._stamp_ns = self._count = self._marker_count = 0
         self._points: dict[int, Floats] = {}
         self._view = SceneView.around([])
 
@@ -70,16 +72,27 @@ class Drawing:
             path = [step.position for step in self._trail.steps[::10]]
             self._view = SceneView.around([*self._points.values(), *path])
         unit = self._view.unit
-        for index, (id_, point) in enumerate(self._points.items()):
-            colour, marker = RED if id_ in suspects else WHITE, positions.markers.posed(id_)
+        standings = self._stage.images.standings()
+        drawn = {id_: positions.markers.posed(id_) for id_ in self._points}
+        drawn = {id_: item.marker for id_, item in standings.items()} | drawn
+        for index, (id_, marker) in enumerate(itertools.islice(drawn.items(), MAX_DRAWN)):
+            kind, _, words = standings.get(id_, (Kind.GIVEN, None, ""))
+            colour, point = RED if id_ in suspects else KINDS[kind], marker.position
+            label = f"{id_} {kind.value}\n{words}" if words else str(id_)
             shape = Shape("markers", index, Marker.SPHERE, (0.06 * unit,) * 3, colour, point)
             if marker.size and marker.quat_xyzw:
                 size = max(marker.size, LEAST_SIZE * unit)
                 scale = (size, size, 0.25 * size if size > marker.size else 0.02 * size)
                 shape = shape._replace(type=Marker.CUBE, scale=scale, quat_xyzw=marker.quat_xyzw)
             above = so3.add(point, (0.0, 0.0, 0.5 * shape.scale[0] + 0.06 * unit))
-            shapes += [shape, _text("marker ids", index, str(id_), above, 0.07 * unit, colour)]
-        return shapes
+            shapes += [shape, _text("marker ids", index, label, above, 0.07 * unit, colour)]
+        count, before = len(shapes) // 2, self._marker_count
+        self._marker_count = count
+        return shapes + [
+            Shape(name, index, Marker.SPHERE, so3.ZERO, WHITE, action=Marker.DELETE)
+            for index in range(count, before)
+            for name in ("markers", "marker ids")
+        ]
 
     def _rig(self, estimate: Estimate, support: str) -> list[Shape]:
         stage, unit, quat = self._stage, self._view.unit, estimate.quat_xyzw

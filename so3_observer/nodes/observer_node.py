@@ -26,6 +26,7 @@ from .diagnostics import Diagnostics
 from .drawing import Drawing
 from .estimate_frames import EstimateFrames
 from .estimate_topics import EstimateTopics
+from .map_services import MapServices
 from .position_inputs import subscribe_positions
 from .shapes import publish_shapes
 from .typed_inputs import subscribe_any
@@ -45,7 +46,7 @@ class ObserverNode(BaseNode):
         self._positions = Positions(settings, Health())
         self._stage = stage = ObserverStage(settings, self._positions, self.on_simulated_time)
         self._diagnostics = Diagnostics(self, ObserverStatus(stage), "imu")
-        robot = RobotPose(stage)
+        self._map, robot = MapServices(self, stage), RobotPose(stage)
         self._frames = EstimateFrames(self, stage, robot)
         self._topics = EstimateTopics(self, stage, robot)
         self._drawing, self._shapes = Drawing(stage), self.advertise(MarkerArray, "markers", 5)
@@ -79,6 +80,7 @@ class ObserverNode(BaseNode):
 
     def close(self) -> None:
         self._save_bias()
+        self._map.close()
         super().close()
 
     def _on_imu(self, sample: ImuSample) -> None:

@@ -2,14 +2,18 @@
 
 from geometry_msgs.msg import PoseWithCovarianceStamped, QuaternionStamped, Vector3Stamped
 from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import String
 
+from ..errors import InputError
 from ..messages import cdr
 from ..messages.poses import read_poses
 from ..messages.records import Directions, StampedVector, Transform, read_attitude, read_stamp
 from ..parameters.stage_settings import ReferenceSettings
 from ..stages.reference_stage import Output, ReferenceStage
+from ..storage.marker_map import from_json
 from .base import BaseNode
 from .diagnostics import Diagnostics
+from .map_services import MAP_TOPIC
 from .ports import Input
 from .position_inputs import subscribe_positions
 
@@ -34,6 +38,7 @@ class ReferenceNode(BaseNode):
         )
         topic = self.settings.line_of_sight_topic
         self.subscribe(PointCloud2, topic, self._on_sightings, leads=True)
+        self.subscribe_latched(String, MAP_TOPIC, self._on_map)
         # These three run at the IMU's rate, so none is subscribed unless it is needed.
         self._frames: Input | None = self.subscribe(
             Vector3Stamped, "gravity_direction", self._on_gravity
@@ -45,6 +50,12 @@ class ReferenceNode(BaseNode):
 
     def _on_sightings(self, sightings: Directions) -> None:
         self._publish(self._stage.add_sightings(sightings))
+
+    def _on_map(self, message: String) -> None:
+        try:
+            self._stage.positions.markers.load(from_json(message.data))
+        except InputError as error:
+            self._stage.health.warn("map_invalid", f"a message on {MAP_TOPIC} is not used: {error}")
 
     def _on_gravity(self, gravity: StampedVector) -> None:
         self._stage.set_imu_frame(gravity.frame)

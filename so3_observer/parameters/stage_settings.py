@@ -85,6 +85,14 @@ class ReferenceSettings(ImuFrameSettings, CameraFrameSettings):
     )
     marker_frame_prefix: str = parameter("marker_", "A marker's frame is this and its id.")
     marker_map: str = parameter("", "A YAML file of fixed markers, which goes before TF.")
+    update_map: bool = parameter(
+        False,
+        "Add new markers to the map, and place moved ones again, [as the rig goes](mapping.md).",
+    )
+    map_output: str = parameter(
+        "",
+        "Where the node saves that map, at shutdown and on `~/save_map`; it may be `marker_map`.",
+    )
     marker_axes: str = parameter(
         "x,y,z",
         "Which of the map's marker axes point right, up and out of the face; `-x,-y,z` is half a "
@@ -267,6 +275,13 @@ class ObserverSettings(ReferenceSettings, ImuSettings, FilterSettings):
     tf_rate: float = parameter(
         100.0, "The highest rate on /tf; 0 publishes nothing there.", "Hz", limits=(0.0, 1e4)
     )
+    new_marker_size: float = parameter(
+        0.0,
+        "The side of the markers that `update_map` adds; 0 means the map's commonest, or with no "
+        "map what `markers` prints.",
+        "m",
+        limits=(0.0, 10.0),
+    )
     bias_file: str = parameter("", "Where the node keeps the bias between runs; replay ignores it.")
 
     def __post_init__(self) -> None:
@@ -281,6 +296,8 @@ class ObserverSettings(ReferenceSettings, ImuSettings, FilterSettings):
                 raise InputError(f"{name} has no inverse, so it would lose an axis")
         for frame in self.cameras:
             self.for_camera(frame)
+        if self.update_map and not (self.use_gravity and self.smooth_gravity):
+            raise InputError("update_map needs the accelerometer: use_gravity and smooth_gravity")
 
 
 STAGE_SETTINGS: dict[str, type[Settings]] = {

@@ -66,7 +66,8 @@ def write_report(
     markers, route = _markers(pipeline) if pipeline else {}, timeline.route if timeline else None
     if markers or not np.isnan(trace.points[:, POSITION]).all():
         suspects = tuple(pipeline.observer.images.suspects()) if pipeline else ()
-        figure = plots.route_figure(markers, suspects, trace, smoothed, route)
+        standings = pipeline.observer.images.standings() if pipeline else {}
+        figure = plots.route_figure(markers, suspects, trace, smoothed, route, standings)
         parts += _picture("The path among the markers, from above", figure)
     scored, blind = trace.last_error is not None, route.stretches() if route and markers else []
     caption = "The {}'s error in its three-sigma band" if scored else "Three sigma of the {}"

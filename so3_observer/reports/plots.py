@@ -11,6 +11,7 @@ from ..fusion.aiding.markers.records import MarkerRecord
 from ..fusion.lock import Status
 from ..geometry import batch
 from ..geometry.batch import Array
+from ..mapping.standing import Kind, Standing
 from ..storage.marker_map import Marker
 from ..summary import printable
 from .route import Route
@@ -34,6 +35,12 @@ ESTIMATE = {"color": "#0072b2", "linewidth": 1.2}
 TRUTH = {"color": "#222222", "linewidth": 1.0, "linestyle": (0, (4, 3))}
 SMOOTHED = {"color": "#009e73", "linewidth": 1.0}
 BAND, NO_MARKERS, ADVICE = "#bcd7ec", "#e69f00", "#cc33aa"
+CHANGES = {
+    Kind.NEW: "#009e73",
+    Kind.MOVED: "#d55e00",
+    Kind.UNSURE: "#f0e442",
+    Kind.REFUSED: "#999999",
+}
 MAX_LABELS, ELLIPSES = 100, 150
 LOGARITHMIC = 10.0  # times a band's usual width
 STATE_COLOURS = {
@@ -86,6 +93,7 @@ def route_figure(
     trace: Trace,
     smoothed: Trace | None,
     route: Route | None,
+    standings: Mapping[int, Standing] = {},
 ) -> Figure:
     """Draw the path from above, with its uncertainty, and the place for another marker."""
     points, figure = trace.points, _figure(9.0, 6.2)
@@ -116,7 +124,14 @@ def route_figure(
         axes.annotate(
             "", advice.position[:2], ahead, textcoords="offset points", arrowprops=pointer
         )
-    _draw_markers(axes, markers, suspects, 1)
+    for kind, colour in CHANGES.items():
+        if ids := [id_ for id_, item in standings.items() if item.kind is kind]:
+            x, y, _ = np.transpose([standings[id_].marker.position for id_ in ids])
+            axes.plot(
+                x, y, "o", color=colour, markersize=11, alpha=0.6, label=f"{kind.value} marker"
+            )
+    others = {id_: item.marker for id_, item in standings.items() if item.kind in CHANGES}
+    _draw_markers(axes, others | dict(markers), suspects, 1)
     _label(axes, "y, m", legend=True)
     axes.set_xlabel("x, m")
     return figure

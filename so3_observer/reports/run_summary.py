@@ -56,6 +56,7 @@ def summarize(
         f"sigma {status['heading sigma']}"
     )
     facts |= {name: status[name] for name in SHOWN if name in status}
+    facts |= {name: text for name, text in status.items() if name.startswith("map: ")}
     facts |= timeline.route.facts()
     facts |= {name: text for name, text in status.items() if name.startswith(LEARNT)}
     facts["theorem 1"] = OUTSIDE if verdict.reasons else str(verdict)

@@ -17,11 +17,14 @@ from ..diagnosis.verdict import REVIEW_STEP
 from ..errors import TransformError
 from ..frames.mounting import Mounting
 from ..frames.positions import Positions
+from ..fusion.aiding.markers.landmarks import Landmarks
 from ..fusion.aiding.markers.source import MAX_CAMERAS
 from ..fusion.aiding.markers.views import MarkerFrame, MarkerView
 from ..fusion.tuning import TIMEOUT
 from ..geometry import so3
 from ..geometry.so3 import Floats
+from ..mapping.standing import Standing
+from ..mapping.updater import MapUpdater
 from ..messages.records import SECOND, Directions, nanoseconds
 from ..paper.certificate import GeometryLog
 from ..sensors.context import Context, against_imu
@@ -57,11 +60,24 @@ class ImagePath:
         self._troubled_time = -inf
         self._frame_ids: dict[str, str] = {}  # under which each camera's parameters stand
         self._imu_stamps: dict[str, int] = {}  # when each camera's last image came
+        self.updater = MapUpdater(context, positions) if settings.update_map else None
 
     @property
     def corners_refuted(self) -> bool:
         """Whether the map's marker axes are in another convention, so that only centres serve."""
         return any(item.corners_refuted for item in self._diagnoses.values())
+
+    def change_map(self) -> None:
+        """Drop what was learnt of the markers of the map that has just been replaced."""
+        if self.updater:
+            self.updater = MapUpdater(self._context, self._positions)
+        else:
+            self._filter.markers.change_map(Landmarks(self._filter.state))
+        self._health.problems.pop("map_updated", None)
+
+    def standings(self) -> dict[int, Standing]:
+        """Return what `update_map` has made of each marker; nothing if it is off."""
+        return self.updater.standings() if self.updater else {}
 
     def add(self, seen: Directions, imu_stamp_ns: int) -> None:
         settings, filter_ = self._context.settings, self._filter
@@ -94,6 +110,8 @@ class ImagePath:
             self.pairing.add_sightings(Pair(stamp_ns, seen))
         elif not seen.vectors:
             self._log_geometry(filter_.time - age, [])
+            if self.updater:
+                self.updater.candidates.note_missed(camera, ())
 
     def _warn_of_clock(self, age: float) -> None:
         self._health.warn(
@@ -125,14 +143,16 @@ class ImagePath:
             return
         (lever_arm, quat), self._frame_ids[camera] = mount, seen.frame
         focal = settings.of_camera(seen.frame, "camera_focal_scale")
+        if self.updater:
+            self.updater.prepare(seen.vectors)
         if self._external.wants_image(time):
             in_world = _views(seen, self._from_map(pair), quat, focal)
             self._external.hold_against(time, pair.stamp_ns, in_world)
         located = not filter_.estimates_position
         places = _from_references(pair.references) if located else self._from_map(pair)
-        if not (views := _views(seen, places, quat, focal)):
+        if not ((views := _views(seen, places, quat, focal)) or self.updater):
             return
-        self.image = MarkerFrame(
+        image = MarkerFrame(
             time,
             views,
             camera,
@@ -146,11 +166,18 @@ class ImagePath:
             self._positions.markers.default_sigma,
             rotation_sigma=settings.of_camera(seen.frame, "camera_rotation_sigma"),
         )
-        if located and self.image.readout_time:
-            velocity = self._external.motion(pair.stamp_ns)[1]
-            self.image = self.image._replace(velocity=velocity or so3.ZERO)
-        self.located, self._context.image = located, self.image
-        used = filter_.update_image(self.image)
+        if located and image.readout_time:
+            image = image._replace(velocity=self._external.motion(pair.stamp_ns)[1] or so3.ZERO)
+        used = self._use(image, seen, located) if views else []
+        if self.updater and not self.corners_refuted:
+            rays = {id_: _to_imu(four, quat, focal) for id_, four in seen.corners.items()}
+            self.updater.add_image(image, rays, used)
+
+    def _use(self, image: MarkerFrame, seen: Directions, located: bool) -> list[MarkerView]:
+        filter_, (time, views, camera) = self._filter, image[:3]
+        self.image = self._context.image = image
+        self.located = located
+        used = filter_.update_image(image)
         if used and filter_.markers.comparison:
             self.prediction_errors.add_image(filter_.markers.comparison, filter_.gate.variance)
         self._phantoms[camera].note_agreement(seen.vectors, [view.id for view in used])
@@ -161,7 +188,8 @@ class ImagePath:
             self._report_outliers(views, used)
         if 2 * len(used) <= len(views) or not filter_.lock.trusted or self._strained():
             self._troubled_time = time
-        self._diagnose(self.image, quat)
+        self._diagnose(image)
+        return used
 
     def review(self, time: float) -> None:
         for name, monitor in self.monitors.items():
@@ -169,6 +197,8 @@ class ImagePath:
                 self._health.warn("camera_silent", f"no images from {name!r} for {silence:.1f} s")
         views = self.image.views if self.image and time - self.image.time < TIMEOUT else ()
         self.report.review({view.id for view in views})
+        if self.updater:
+            self.updater.review(time)
 
     def review_calibration(self) -> None:
         filter_ = self._filter
@@ -208,13 +238,14 @@ class ImagePath:
             or filter_.gyro_excess > 2.0
         )
 
-    def _diagnose(self, image: MarkerFrame, quat_imu_camera: Floats) -> None:
+    def _diagnose(self, image: MarkerFrame) -> None:
         filter_, diagnosis = self._filter, self._diagnoses[image.camera]
         if not 0.0 <= image.time - diagnosis.time < SAMPLE_STEP:
             rate, variance, force = filter_.raw_means(diagnosis.time, image.time)
             guess = filter_.quat_at(image.time)
             sample = Sample(image.time, image.views, self.located, rate, force, guess, variance)
-            diagnosis.add(sample, image.time - self._troubled_time < REVIEW_STEP, quat_imu_camera)
+            is_troubled = image.time - self._troubled_time < REVIEW_STEP
+            diagnosis.add(sample, is_troubled, image.quat_imu_camera)
 
     def _log_geometry(self, time: float, used: list[MarkerView]) -> None:
         def terms() -> list[tuple[Floats, float]]:
@@ -225,7 +256,7 @@ class ImagePath:
 
         self.geometry.add(time, {view.id for view in used}, terms)
 
-    def _report_outliers(self, views: list[MarkerView], used: list[MarkerView]) -> None:
+    def _report_outliers(self, views: Sequence[MarkerView], used: list[MarkerView]) -> None:
         for id_ in {view.id for view in views} - {view.id for view in used}:
             record = self._filter.gate.markers.get(id_)
             if record and record.rejected and not record.suspect:
@@ -237,17 +268,19 @@ def _views(
     seen: Directions, places: Places, quat_imu_camera: Floats, focal: float
 ) -> list[MarkerView]:
     """Return the markers that have a place, with their rays in the IMU's frame."""
-
-    def to_imu(ray: Floats) -> Floats:
-        ray = ray if focal == 1.0 else so3.unit((ray[0], ray[1], focal * ray[2]))
-        return so3.rotate(quat_imu_camera, ray)
-
     views = []
     for id_, (point, corners) in places.items():
         if ray := seen.vectors.get(id_):
-            rays = corners and list(map(to_imu, seen.corners.get(id_, ())))
-            views.append(MarkerView(id_, point, to_imu(ray), rays and corners, rays))
+            own = seen.corners.get(id_, ()) if corners else ()
+            centre, *rays = _to_imu((ray, *own), quat_imu_camera, focal)
+            views.append(MarkerView(id_, point, centre, rays and corners, rays))
     return views
+
+
+def _to_imu(rays: Sequence[Floats], quat_imu_camera: Floats, focal: float) -> list[Floats]:
+    if focal != 1.0:
+        rays = [so3.unit((x, y, focal * z)) for x, y, z in rays]
+    return [so3.rotate(quat_imu_camera, ray) for ray in rays]
 
 
 def _from_references(references: Directions | None) -> Places:

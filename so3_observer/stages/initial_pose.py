@@ -4,14 +4,17 @@ from math import radians
 
 from ..errors import TransformError
 from ..frames.positions import Positions
+from ..fusion.aiding.markers.learning import GAUGE_SIGMA
 from ..geometry import so3
 from ..geometry.poses import ORIGIN, compose, invert
 from ..messages.poses import PoseGuess
+from ..messages.records import Transform
 from ..sensors.context import Context
 
 # rviz's own, for a sender that states none, as Nav2's simple commander does.
 USUAL_VARIANCES = (0.25, 0.25, 0.01, radians(15.0) ** 2)
 MAX_VARIANCES = (9.0, 9.0, 9.0, 1.0)  # the filter can start from no vaguer a guess
+AT_ORIGIN = PoseGuess(Transform(0, "", "", *ORIGIN), (GAUGE_SIGMA**2,) * 4)  # of a map to be made
 
 
 def take_guess(context: Context, positions: Positions, guess: PoseGuess, body: str) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..diagnosis.marker_report import MISLEADING
 from ..diagnosis.verdict import BEYOND_CALIBRATION
+from ..errors import InputError
 from ..frames.positions import Positions
 from ..fusion.core import Filter
 from ..geometry import so3
@@ -23,9 +24,10 @@ from ..messages.records import (
 from ..parameters.stage_settings import ObserverSettings
 from ..sensors.catalogue import SENSORS
 from ..sensors.context import Context
+from ..storage.marker_map import read_marker_map
 from .image_path import ImagePath
 from .imu_path import HISTORY_NS, GravityOf, ImuPath
-from .initial_pose import take_guess
+from .initial_pose import AT_ORIGIN, take_guess
 from .position_path import PositionPath
 
 REVIEW_STEP = 0.25  # s between the checks that need not run at every sample
@@ -87,6 +89,13 @@ class ObserverStage:
     def stamp_ns(self) -> int | None:
         """The stamp of the newest IMU sample."""
         return self._context.stamp_ns
+
+    def reload_map(self) -> None:
+        """Read `marker_map` again, and keep the pose. After an InputError the old map stays."""
+        if not self.settings.marker_map:
+            raise InputError("marker_map is not set, so there is no file to read")
+        self.positions.markers.load(read_marker_map(self.settings.marker_map))
+        self.images.change_map()
 
     def retune(self, settings: ObserverSettings) -> None:
         """Take new values of the parameters that may change while running."""
@@ -163,6 +172,9 @@ class ObserverStage:
             self.images.pairing.release(stamp_ns - SECOND // 2 if inertial else 2**63)
         for sensor in self.sensors.values():
             sensor.poll()
+        updater = self.images.updater
+        if updater and not self._guess and updater.frame.claims_origin("odometry" in self.sensors):
+            self._guess = AT_ORIGIN
         if self._guess and self.filter.lock.level:
             wheels = getattr(self.sensors.get("odometry"), "frame", "")
             body = self.settings.base_frame.lstrip("/") or wheels

@@ -2,6 +2,7 @@
 
 from math import degrees
 
+from ..mapping.standing import in_words
 from ..paper.certificate import Verdict, judge
 from ..sensors.catalogue import SENSORS
 from .observer_stage import ObserverStage
@@ -103,6 +104,8 @@ class ObserverStatus:
         if filter_.estimates_position:
             values["gyro noise"] = f"{filter_.gyro_excess:.1f} times its settings"
             values |= self.calibration()
+        if stage.images.updater:
+            values |= in_words(stage.images.updater.standings())
         for sensor in stage.sensors.values():
             values |= sensor.status()
         field = filter_.sources.get("magnetometer")

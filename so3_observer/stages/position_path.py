@@ -18,7 +18,10 @@ MAX_AGE = 3.5  # s, of a position or a gravity reference
 
 
 class PositionPath:
-    """Under `auto` the paper's law runs while the positions are good, and else the markers do."""
+    """Under `auto` the paper's law runs while the positions are good, and else the markers do.
+
+    With `update_map` the position is always estimated, since only that filter has marker states.
+    """
 
     def __init__(self, context: Context, positions: Positions) -> None:
         self._context, self._positions, settings = context, positions, context.settings
@@ -31,7 +34,7 @@ class PositionPath:
         self._source = settings.position_source
         if self._source == "auto" and not usable:
             self._source = "external"
-        context.filter.estimate_position(self._source != "external")
+        context.filter.estimate_position(self._source != "external" or settings.update_map)
 
     def follow(self, stamp_ns: int) -> bool:
         """Take the newest position; return whether the filter has changed its state for it."""
@@ -50,7 +53,8 @@ class PositionPath:
                 )
             elif not set_aside:
                 filter_.update_position(time + min(lead, 0.0), knot.position, track.variances())
-        if self._source != "auto":
+                filter_.markers.has_odometry |= context.settings.update_map
+        if self._source != "auto" or context.settings.update_map:
             return False
         inertial = set_aside or not (self._standing or track.is_good(time))
         if changed := inertial != filter_.estimates_position:

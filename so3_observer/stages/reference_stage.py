@@ -1,6 +1,8 @@
 """The reference stage: what each line of sight, and gravity, should be in the world frame."""
 
 from collections import deque
+from collections.abc import Iterable
+from itertools import filterfalse
 from math import hypot
 from typing import Any
 
@@ -23,6 +25,7 @@ from ..messages.records import (
 from ..parameters.stage_settings import ReferenceSettings
 
 MAX_WAITING = 256  # images
+MAX_LISTED = 100  # unknown markers in a warning
 MIN_DISTANCE = 0.02  # m from the camera to a marker
 MAX_DISTANCE = 300.0
 MAX_ESTIMATE_GAP = SECOND // 2
@@ -232,8 +235,8 @@ class ReferenceStage:
         positions.cameras.name(sightings)
         stamp_ns = sightings.stamp_ns + nanoseconds(self.settings.camera_offset(sightings.frame))
         known = list(filter(positions.markers.knows, sightings.vectors))
-        if len(known) < len(sightings.vectors):
-            errors.append(self._unknown(next(id_ for id_ in sightings.vectors if id_ not in known)))
+        if len(known) < len(sightings.vectors) and not self.settings.update_map:
+            errors.append(self._unknown(sightings.vectors))
         try:
             camera = self._camera(stamp_ns, self._on_its_own(sightings.stamp_ns))
         except TransformError as error:
@@ -252,11 +255,14 @@ class ReferenceStage:
                 corners[id_] = [so3.unit(so3.subtract(point, camera)) for point in points]
         return references, errors
 
-    def _unknown(self, id_: int) -> TransformError:
+    def _unknown(self, in_view: Iterable[int]) -> TransformError:
+        ids = sorted(filterfalse(self.positions.markers.knows, self.seen.union(in_view)))
+        subject = f"markers {listed(ids, MAX_LISTED)} are" if ids[1:] else f"marker {ids[0]} is"
         return TransformError(
             "unknown_marker",
-            f"marker {id_} is unknown: it is not in marker_map, and TF has no frame "
-            f"{self.positions.world.marker_frame(id_)!r} (see marker_frame_prefix)",
+            f"{subject} unknown: not in marker_map, and TF has no frame such as "
+            f"{self.positions.world.marker_frame(ids[0])!r} (see marker_frame_prefix). With "
+            "update_map:=true, new markers are added as the rig goes",
         )
 
 

@@ -1,5 +1,6 @@
 """The YAML file of fixed markers. docs/rig.md has its formats."""
 
+import json
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +19,7 @@ KEYS = ("format", "markers")
 MARKER_KEYS = ("position", "orientation_xyzw", "size", "sigma", "angle_sigma")
 SIGMAS = {"sigma": "metres", "angle_sigma": "radians"}
 SIZES = (0.001, 10.0)  # m; a larger number is millimetres or centimetres
+PRINTED_SIZE = 0.15  # m; what `so3-observer markers` prints by default
 
 
 class Marker(NamedTuple):
@@ -46,6 +48,23 @@ def read_marker_map(path: str | Path) -> dict[int, Marker]:
     raise InputError(
         f"{path} is a map of {name}; convert it: `so3-observer convert-map {path} --out map.yaml`"
     )
+
+
+def as_json(markers: Mapping[int, Marker]) -> str:
+    """Return the `markers` of a map's file as JSON, which is read a hundred times as fast."""
+    return json.dumps(
+        {
+            id_: {key: value for key, value in zip(MARKER_KEYS, marker) if value is not None}
+            for id_, marker in markers.items()
+        }
+    )
+
+
+def from_json(text: str) -> dict[int, Marker]:
+    try:
+        return dict(_marker(key, value) for key, value in json.loads(text).items())
+    except (ValueError, AttributeError, RecursionError) as error:
+        raise InputError(f"it is no JSON object of markers: {error}") from None
 
 
 def _read(path: str | Path) -> dict[int, Marker]:

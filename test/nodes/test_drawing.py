@@ -4,10 +4,11 @@ from math import dist
 
 import numpy as np
 import pytest
+from map_updates import WHEELS, mapped
 from simulated import map_file, recording, seconds
 from visualization_msgs.msg import Marker
 
-from so3_observer.nodes.drawing import GREY, RED, SUPPORTS, Drawing
+from so3_observer.nodes.drawing import GREY, MAP_EVERY, RED, SUPPORTS, Drawing
 from so3_observer.nodes.trail import MAX_POINTS, Trail
 from so3_observer.simulation.sensors import LINE_OF_SIGHT, feed
 from so3_observer.stages.pipeline import Pipeline
@@ -48,6 +49,21 @@ def test_a_lost_position_looks_less_certain_and_the_path_has_a_gap(tmp_path):
     lines = [dist(*line) for line in zip(points[::2], points[1::2])]
     jumps = [dist(*pair) for pair in zip(points[1::2], points[2::2])]
     assert max(jumps) > 2.0 * max(lines)
+
+
+def test_what_became_of_each_marker_is_shown_and_one_that_leaves_is_rubbed_out():
+    sensors, events = recording(**DRIVE)
+    true = sensors.scene.marker_map()
+    given = {1: true[1], 2: true[2]._replace(position=np.add(true[2].position, 0.15)), 3: true[3]}
+    pipeline = mapped(events[: len(events) // 2], given | {4: true[4]}, **WHEELS).pipeline
+    pipeline.positions.markers.put(9, true[8]._replace(sigma=0.02))
+    drawing = Drawing(pipeline.observer)
+    labels = [item for item in drawing.draw(None, "OK") if item.name == "marker ids"]
+    assert labels[0].text == "1" and labels[1].text.startswith("2 moved\nby 0.2")
+    assert labels[-1].text == "9 new\nsigma 0.020 m" and len({item.colour for item in labels}) == 3
+    pipeline.positions.markers.put(9, None)
+    later = [item for _ in range(MAP_EVERY) for item in drawing.draw(None, "OK")]
+    assert ("markers", len(labels) - 1) in [i[:2] for i in later if i.action == Marker.DELETE]
 
 
 def test_the_trail_keeps_its_start_for_several_laps_in_bounded_memory():

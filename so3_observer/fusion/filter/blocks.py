@@ -89,6 +89,13 @@ class BlockState:
         self.covariance[block.span] = self.covariance[original.span]
         self.covariance[:, block.span] = self.covariance[:, original.span]
 
+    def add_dependent(self, block: Block, rows: Array, noise: Array) -> None:
+        """Add a block whose error is `rows` times the state's, plus an independent noise."""
+        cross = rows.dot(self.covariance)
+        self.add(block)
+        self.covariance[block.span] = np.hstack((cross, cross.dot(rows.T) + noise))
+        self.covariance[:, block.span] = self.covariance[block.span].T
+
     def add_disturbance(self, block: Block, effect: Array) -> None:
         """Add a block that has just shifted the others; `effect` has a column for each element."""
         self.add(block)

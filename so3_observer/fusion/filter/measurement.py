@@ -35,3 +35,4 @@ class Measurement:
     # and the position taken out, and the distance at which a shift of 1 m is an angle of 1 rad.
     linearise: Callable[[Array], "Measurement"] | None = None
     distance: float = 1.0
+    origin: Block | None = None  # that position is relative to this block's first three elements

@@ -61,6 +61,13 @@ class Innovation:
             jacobian[:, columns] = measurement.jacobians[block]
         return jacobian
 
+    def pose_rows(self) -> Array:
+        """Return the rows from the state's error to that of the pose on which the model depends."""
+        rows = self.observation[:6].copy()
+        if origin := self.measurement.origin:
+            rows[3:] -= self.observation[self._columns[origin]][:3]
+        return rows
+
     def ratios(self) -> Array:
         """Return each group's test ratio: its innovation over the gate."""
         expected = np.abs(self.explained + self.measurement.variances)
@@ -124,7 +131,7 @@ def _kalman_gain(
         matrix = innovation.cross.dot(np.linalg.inv(damping))
         if not measurement.linearise or iteration == MAX_ITERATIONS:
             break
-        step = innovation.observation[:6].dot(matrix.dot(gradient)) - error
+        step = innovation.pose_rows().dot(matrix.dot(gradient)) - error
         size = max(np.abs(step[:3]).max(), np.abs(step[3:]).max() / measurement.distance)
         if size < LINEAR:
             break

@@ -28,6 +28,7 @@ class State(BlockState):
     Attributes:
         motion: the blocks that the IMU's history acts on. They come first.
         placed: whether the position means anything. Until then the velocity only holds the tilt.
+        is_level: whether gravity defines the map's vertical, so that the map has no tilt.
         station: the pose for the Jacobians of what only motion shows.
         time_offset: the block of the first source that estimates its clock against the IMU's.
         present, present_covariance: the output, as of the last call of `refresh`. The covariance
@@ -49,7 +50,7 @@ class State(BlockState):
         self.attitude, self.position, self.velocity, self.bias, self.force_bias = self.motion[:5]
         self.map_tilt, self.gyro_scale = self.motion[5:]
         self.bias.value = self.initial_bias = strapdown.bias
-        self.placed = False
+        self.placed = self.is_level = False
         self.station = Station()
         self.time_offset = Block("no time offset", 1)
         self._clones: dict[Block, Block] = {}
@@ -319,7 +320,7 @@ class State(BlockState):
         self.reset(self.position, variances)
         shift = so3.subtract(position, self.at(time).position)
         self.position.value, self.placed = so3.add(self.position.value, shift), True
-        if not self.marginal(self.map_tilt).any():  # It matters from the first position on.
+        if not (self.is_level or self.marginal(self.map_tilt).any()):  # It matters from here on.
             self.inflate({self.map_tilt: (so3.GRAVITY * self.settings.map_tilt_sigma) ** 2})
 
     def lose_position(self) -> None:

@@ -22,7 +22,7 @@ from ...lock import Lock
 from ...motion.state import State
 from ...tuning import CONFIRMATIONS, GATE_SIGMAS, RIVAL_MARGIN, SHORT_MEMORY, STEP
 from .landmarks import Landmarks
-from .views import MarkerFrame, MarkerView
+from .views import MarkerFrame, MarkerView, face_normal
 
 JUMP_SIGMAS = np.repeat((0.5, radians(15.0)), 3)  # m and rad; a sheet is hung again, a rack moved
 HARMLESS_SHIFT, HARMLESS_TURN = 0.08, radians(5.0)  # m and rad: a careless tape, or curled paper
@@ -94,6 +94,11 @@ class ChangeDetector:
         self._seen: dict[int, float] = {}  # when each marker last was
         self._time, self._weighed_time, self._votes = -inf, -inf, 0
 
+    def forget_marker(self, marker_id: int) -> None:
+        self._drop([jump for jump in self.jumps if jump.marker == marker_id and not jump.is_slip])
+        if not self.jumps:
+            self.spread, self.in_doubt, self.is_certain = np.zeros((6, 6)), False, False
+
     def open_case(self) -> list[Jump]:
         """Return the rival explanations of a jump that was accepted, that one first."""
         rivals = [jump for jump in self.jumps if jump.plausible and not jump.decided]
@@ -114,21 +119,21 @@ class ChangeDetector:
             for id_ in last
         )
 
+    def begin_first_pass(self, marker_id: int, time: float, lock: Lock) -> None:
+        """Prepare for a marker that is about to be placed: it shares a slip, and has not jumped."""
+        self._add_slip(marker_id, time, lock)
+        self._seen[marker_id] = time
+
     def begin_passes(self, frame: MarkerFrame, lock: Lock) -> None:
         """Add the jumps for markers that have come into view.
 
         A slip is likely if the wheels have disagreed with the IMU on the way. A marker's jump is
         likeliest on its first pass, since most markers are moved between two runs.
         """
-        state, time, count = self._state, frame.time, len(self.jumps)
-        self._is_guessed &= not lock.trusted
+        time, count = frame.time, len(self.jumps)
+        self._add_slip(frame.views[0].id, time, lock)
         if self._is_guessed:
             self._seen |= {view.id: time for view in frame.views}
-        elif time - self._time > SHORT_MEMORY and self._seen:
-            block = Block("slip", 3, DORMANT * JUMP_SIGMAS[:3])
-            state.add_disturbance(block, state.position_jump())
-            is_rare = lock.slip_time < self._time
-            self.jumps.append(Jump(block, frame.views[0].id, True, time, is_rare))
         for view, landmark in zip(frame.views, self._landmarks.blocks(frame)):
             last, self._seen[view.id] = self._seen.get(view.id, -inf), time
             if landmark and time - last > SHORT_MEMORY and len(frame.views) <= MAX_MARKERS_IN_VIEW:
@@ -136,11 +141,18 @@ class ChangeDetector:
                 block = Block(f"jump of marker {view.id}", size, DORMANT * JUMP_SIGMAS[:size])
                 self._landmarks.add_jump(view.id, block, _wall_axes(view)[:size, :size])
                 self.jumps.append(Jump(block, view.id, False, time, last > -inf))
-        self._time = time
-        if len(self.jumps) > count:
+        if len(self.jumps) > count or count > MAX_JUMPS:
             old, case = self.jumps[:-KEPT_JUMPS], self.open_case()
             self._drop([item for item in old if item not in case or len(self.jumps) > MAX_JUMPS])
             self._weighed_time = -inf
+
+    def _add_slip(self, marker_id: int, time: float, lock: Lock) -> None:
+        self._is_guessed &= not lock.trusted
+        if not self._is_guessed and time - self._time > SHORT_MEMORY and self._seen:
+            block = Block("slip", 3, DORMANT * JUMP_SIGMAS[:3])
+            self._state.add_disturbance(block, self._state.position_jump())
+            self.jumps.append(Jump(block, marker_id, True, time, lock.slip_time < self._time))
+        self._time = time
 
     def weigh(self, image: Innovation, variances: Array, passed: bool) -> Outcome:
         """Weigh the hypotheses as if an image, whose rows have those `variances`, had been used.
@@ -249,7 +261,6 @@ def _wall_axes(view: MarkerView) -> Array:
     """Return 6 x 6, from a jump's elements to the world's axes. The first is level, in its face."""
     axes = np.eye(6)
     if view.corner_points:
-        a, b, c, _ = view.corner_points
-        x, y, _ = so3.cross(so3.subtract(b, a), so3.subtract(c, a))
+        x, y, _ = face_normal(view)
         axes[:3, :3] = so3.matrix(so3.exp((0.0, 0.0, np.arctan2(x, -y))))
     return axes

@@ -22,31 +22,39 @@ DEFAULT_WEIGHT = 3.0  # measured errors of the map that the default sigmas count
 
 
 @dataclass
-class _Tracked:
+class Tracked:
     block: Block  # its position's error, and with corners its orientation's, world frame
     defaults: Array  # its variances at a level of 1; None if the map states its sigma, or is wrong
     jumps: dict[Block, Array] = field(default_factory=dict)  # in `block`, each with its axes
+    has_jumped: bool = False  # whether a jump has been accepted since it joined the state
 
 
 class Landmarks:
     """`levels` multiply the default variances of a position and of an orientation.
 
     They follow what the markers' corrections show, so a good map comes to be trusted as such.
-    `moved` has the markers that were shown to be elsewhere.
+    `moved` has the markers that were shown to be elsewhere. The other two attributes are for a map
+    that is updated: `applied` has the part of each correction that the map holds already, and
+    `tentative` the markers that have yet to prove that they stand still.
     """
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._tracked: dict[int, _Tracked] = {}  # the one that was seen last comes last
+        self._tracked: dict[int, Tracked] = {}  # the one that was seen last comes last
         self._free: dict[int, Block] = {}  # kept after they leave the state
         self.moved: set[int] = set()
-        self.forget()
+        self.applied: dict[int, Array] = {}
+        self.tentative: set[int] = set()
+        self._reset_levels()
 
     def forget(self) -> None:
         for item in self._tracked.values():
             self._state.discard(item.block)
         self._tracked.clear()
         self._free = {id_: block for id_, block in self._free.items() if id_ in self.moved}
+        self._reset_levels()
+
+    def _reset_levels(self) -> None:
         self.levels = np.ones(2)
         self._earlier = np.zeros((2, 2))  # `_evidence` of the markers that have left the state
 
@@ -61,7 +69,8 @@ class Landmarks:
             in_view = {view.id for view in views}
             spacing = -(-len(new) // MAX_VIEWS)  # A crowd is sampled evenly.
             for view in new[::spacing]:
-                self._track(view, frame, in_view)
+                if self._make_room(6 if view.corner_rays else 3, in_view):
+                    tracked[view.id] = self._track(view, frame)
         return [tracked[view.id].block if view.id in tracked else None for view in views]
 
     def add_jump(self, marker_id: int, jump: Block, axes: Array) -> None:
@@ -73,7 +82,7 @@ class Landmarks:
     def set_free(self, marker_id: int) -> None:
         """A marker that may have moved says nothing of the map's quality."""
         if item := self._tracked.get(marker_id):
-            item.defaults, self._free[marker_id] = None, item.block
+            item.defaults, item.has_jumped, self._free[marker_id] = None, True, item.block
 
     def is_free(self, marker_id: int) -> bool:
         return marker_id in self._free
@@ -122,27 +131,33 @@ class Landmarks:
             robust=False,
         )
 
-    def _track(self, view: MarkerView, frame: MarkerFrame, in_view: set[int]) -> None:
-        tracked, size = self._tracked, 6 if view.corner_rays else 3
+    def _make_room(self, size: int, in_view: set[int]) -> bool:
+        tracked = self._tracked
         while size + sum(item.block.size for item in tracked.values()) > 6 * MAX_VIEWS:
             if (oldest := next(iter(tracked))) in in_view:
-                return
-            leaving = tracked.pop(oldest)
-            if leaving.defaults is not None:
-                kept = 1.0 - 1.0 / NOISE_MEMORY
-                self._earlier = kept * self._earlier + self._evidence(leaving)
-            self._state.discard(leaving.block)
-        stated = frame.sigmas.get(view.id)
+                return False
+            self._leave(oldest)
+        return True
+
+    def _leave(self, marker_id: int) -> None:
+        leaving = self._tracked.pop(marker_id)
+        if leaving.defaults is not None:
+            kept = 1.0 - 1.0 / NOISE_MEMORY
+            self._earlier = kept * self._earlier + self._evidence(leaving)
+        self._state.discard(leaving.block)
+
+    def _track(self, view: MarkerView, frame: MarkerFrame) -> Tracked:
+        stated, size = frame.sigmas.get(view.id), 6 if view.corner_rays else 3
         variances = np.square(stated or (frame.default_sigma, MARKER_ANGLE_SIGMA))
         defaults = None if stated else variances.repeat(3)[:size]
         sigmas = np.sqrt(variances if stated else variances * self.levels).repeat(3)[:size]
         block = Block(f"marker {view.id}", size, sigmas)
         if (earlier := self._free.get(view.id)) and earlier.size == size:
             block, defaults = earlier, None
-        tracked[view.id] = _Tracked(block, defaults)
         self._state.add_with_position(block)
+        return Tracked(block, defaults)
 
-    def _evidence(self, item: _Tracked) -> Array:
+    def _evidence(self, item: Tracked) -> Array:
         """Return the sums of squares, and of the shares that are determined, for the two levels."""
         block, evidence = item.block, np.zeros((2, 6))
         priors = item.defaults * self.levels.repeat(3)[: block.size]

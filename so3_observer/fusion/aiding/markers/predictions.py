@@ -127,6 +127,8 @@ class Corners(Prediction):
         ]
         corners, zeros = slice(self.groups - 1, None), (0.0,) * 6
         errors = np.array([(*b.value, *zeros)[:6] if b else zeros for b in self._blocks])
+        if landmarks.applied:
+            errors -= [landmarks.applied.get(view.id, zeros) for view in frame.views]
         self._spokes = self._points[:, corners] - self._points[:, :1]
         self._centres = self._points[:, 0]
         centres, spokes = self._centres + errors[:, :3], self._spokes
@@ -161,7 +163,10 @@ class Corners(Prediction):
         self.distances = model.distances
         if self.errors.max() > LINEAR / 4:
             self.measurement.linearise = self._again
-            self.measurement.distance = float(self.distances.min())
+            nearest = int(self.distances.argmin())
+            self.measurement.distance = float(self.distances[nearest])
+            if frame.views[nearest].id in landmarks.applied:  # A correction moves it with the rig.
+                self.measurement.origin = self._blocks[nearest]
 
     def _again(self, error: Array) -> Measurement:
         rig = self._rig

@@ -82,6 +82,15 @@ class MarkerSource(Source):
                 for block in camera.calibration.blocks:
                     self.state.forget(block)
 
+    def change_map(self, landmarks: Landmarks) -> None:
+        """Go on with the landmarks of another map, and keep the pose."""
+        self.lone.hand_over()
+        self.changes.forget()
+        self.landmarks.forget()
+        self.landmarks, self.changes = landmarks, ChangeDetector(self.state, landmarks)
+        self._markers.clear()
+        self.kidnap.clear()
+
     def camera(self, frame: MarkerFrame) -> Camera:
         """Return a frame's camera, made on first use. Beyond the limit, the last one stands in."""
         name = frame.camera
@@ -153,7 +162,8 @@ class MarkerSource(Source):
                 camera.measure_correlated_error(comparison)
         if used := comparison.used():
             is_lone = state.placed and len(used) == 1 and not fix
-            if is_lone and not (self.lone.view or started):
+            # A marker that was placed from this estimate shares its heading, and has one pose.
+            if is_lone and not (self.lone.view or started or used[0].id in self.landmarks.applied):
                 self.lone.open(used[0], self.lone.turn_variance(used[0]))
             self._correct(camera, comparison, bool(started))
             if self.lone.view and self.lone.view.id == used[0].id:
@@ -251,6 +261,7 @@ class MarkerSource(Source):
             if not passed
             and error < LARGE_ANGLE
             and not markers.is_suspect(view.id)
+            and not (self.has_odometry and view.id in self.landmarks.tentative)
             and (not opposed or markers.mostly_agreed(view.id))
         ]
         # With given positions, the likelier cause is a glitch of the mocap.

@@ -41,6 +41,12 @@ class MarkerFrame(NamedTuple):
     rotation_sigma: float | None = None  # rad, in place of `camera_rotation_sigma`
 
 
+def face_normal(view: MarkerView) -> Floats:
+    """Return the unit vector into the face of a marker with corners, in the world frame."""
+    a, b, c, _ = view.corner_points
+    return so3.unit(so3.cross(so3.subtract(b, a), so3.subtract(c, a)))
+
+
 def as_arrays(views: Sequence[MarkerView]) -> tuple[Array, Array]:
     """Return the points and the rays, (views, 1 or 5, 3): the centre, then any view's corners.
 

@@ -1,0 +1,1 @@
+"""The map that keeps itself up to date, with `update_map`."""

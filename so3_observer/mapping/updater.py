@@ -1,0 +1,251 @@
+"""Keeps the map in step with the filter: markers enter, follow their corrections, and leave."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from math import dist, inf
+
+import numpy as np
+
+from ..diagnosis.marker_report import MISLEADING
+from ..frames.positions import Positions
+from ..fusion.aiding.markers.changes import HARMLESS_SHIFT, HARMLESS_TURN
+from ..fusion.aiding.markers.learning import LearningLandmarks
+from ..fusion.aiding.markers.views import MarkerFrame, MarkerView, face_normal
+from ..fusion.tuning import (
+    CONFIRMATIONS,
+    EVIDENCE_MEMORY,
+    LARGE_ANGLE,
+    LONG_MEMORY,
+    SHORT_MEMORY,
+    SMALL_ANGLE,
+    TIMEOUT,
+)
+from ..geometry import so3
+from ..geometry.so3 import Floats
+from ..models.imu import FORCE_SCALE_SIGMA
+from ..sensors.context import Context
+from ..storage.marker_map import PRINTED_SIZE, Marker
+from .candidates import MIN_TRACK, Candidates, Doubt, Finding
+from .map_frame import MapFrame
+from .placement import Placement, aspect_variance
+from .standing import Notices, Standing, standings
+
+MAX_KEPT = 200  # markers whose correlations are kept; one that drops out stays as it then is
+MAX_VELOCITY_SIGMA = 0.15  # m/s; beyond it, a path by the IMU alone cannot judge a marker
+
+
+@dataclass
+class _Followed:
+    """A marker whose pose in the map is the filter's estimate."""
+
+    base: Marker  # to which the filter's correction applies
+    time: float  # at which that began
+    reach: float = 0.0  # m from what fixes the map's scale
+    slant: float = 0.0  # rad; the largest at which it was seen
+    misses: int = 0  # images in a row in which it was outside its gate
+    is_witnessed: bool = True  # whether an established marker has since agreed with the estimate
+
+
+class MapUpdater:
+    def __init__(self, context: Context, positions: Positions) -> None:
+        self._context, self._filter = context, context.filter
+        self._markers, self._source = positions.markers, context.filter.markers
+        self._landmarks = LearningLandmarks(self._filter.state)
+        self._source.change_map(self._landmarks)
+        sizes = Counter(item.size for item in self._markers.given.values() if item.size)
+        self._size = context.settings.new_marker_size or max(
+            sizes, key=sizes.__getitem__, default=0.0
+        )
+        self._is_size_assumed, self._size = not self._size, self._size or PRINTED_SIZE
+        self.candidates = Candidates(self._source, self._size_of)
+        self.frame = MapFrame(context, positions, self._landmarks)
+        self._notices = Notices(context.health, self._size)
+        self._followed: dict[int, _Followed] = {}
+        self._passes: dict[int, tuple[int, float]] = {}  # the last one's images, and when it ended
+        self._restarts, self._refresh_time = 0, -inf
+
+    def standings(self) -> dict[int, Standing]:
+        return standings(self._markers, self.candidates.findings)
+
+    def prepare(self, ids: Iterable[int]) -> None:
+        """Bring the markers of an image up to date in the map, before it is compared with them."""
+        self.frame.choose()
+        for id_ in ids:
+            self._follow(id_)
+
+    def add_image(
+        self, frame: MarkerFrame, rays: Mapping[int, Sequence[Floats]], used: list[MarkerView]
+    ) -> None:
+        """Take an image after the filter has. `rays` lead to the corners of all its markers."""
+        filter_ = self._filter
+        if self._restarts != self._landmarks.restarts:  # The last ones came from a wrong pose.
+            self._restarts = self._landmarks.restarts
+            self.candidates.forget_tracks()
+            for id_ in [id_ for id_, item in self._followed.items() if not item.is_witnessed]:
+                self._remove(id_)
+        if frame.views and self._source.comparison and filter_.lock.trusted:
+            self._note_used(frame, used)
+            self._check_added(frame, {view.id for view in used})
+        # A tentative marker is judged again, since a longer path shows more of its size and motion.
+        tentative = self._landmarks.tentative
+        unknown = {id_: rays[id_] for id_ in rays if id_ in tentative or self._needs_placing(id_)}
+        self.candidates.note_missed(frame.camera, unknown)
+        if not unknown:
+            return
+        self.frame.add_sighting(frame, min(unknown), self._size, unknown[min(unknown)])
+        offset = filter_.state.value(self._source.camera(frame).calibration.time_offset)[0]
+        time, lock = min(frame.time + offset, filter_.time), filter_.lock
+        is_aided = time - max(lock.velocity_time, lock.position_time) < TIMEOUT
+        has_scale = is_aided or self.frame.has_mocap or bool(self._markers.known())
+        if not (self._is_sure(is_aided) if has_scale else lock.level):
+            self.candidates.forget_tracks()
+        elif verdict := self.candidates.add(frame, time, unknown, has_scale):
+            id_, found = verdict
+            if not found and id_ in tentative:
+                self._remove(id_)
+            elif found and self._needs_placing(id_):
+                if not has_scale:
+                    self.frame.fix_here()
+                self._add(id_, found, frame.time)
+
+    def review(self, time: float) -> None:
+        if abs(time - self._refresh_time) > LONG_MEMORY:
+            self._refresh_time = time
+            self.refresh()
+
+    def refresh(self) -> None:
+        """Bring the whole map up to date."""
+        landmarks = self._landmarks
+        landmarks.update_parked()
+        for id_ in landmarks.kept.keys() | self._followed.keys():
+            self._follow(id_)
+        for id_ in list(landmarks.kept)[:-MAX_KEPT]:
+            self._release(id_)
+        self._notices.review(self.standings(), self.candidates.findings)
+
+    def _size_of(self, marker_id: int) -> float:
+        given = self._markers.given.get(marker_id)
+        return (given and given.size) or self._size
+
+    def _needs_placing(self, marker_id: int) -> bool:
+        """The filter follows a marker's shift, but after a turn it may take the mirror pose."""
+        if marker_id not in self._markers.map:
+            return not self._markers.knows(marker_id)
+        has_turned = self._displacement(marker_id)[1] > HARMLESS_TURN
+        is_off = self._landmarks.is_strained(marker_id, HARMLESS_SHIFT)
+        return has_turned or is_off or self._source.noise.markers.is_suspect(marker_id)
+
+    def _displacement(self, marker_id: int) -> tuple[float, float]:
+        """One false id can make the filter accept a jump, so further images must agree with it."""
+        landmarks, (count, _) = self._landmarks, self._passes.get(marker_id, (0, 0.0))
+        is_shown = marker_id in landmarks.moved and (
+            count >= MIN_TRACK or marker_id in self._followed
+        )
+        return landmarks.displacement(marker_id) if is_shown else (0.0, 0.0)
+
+    def _is_sure(self, is_aided: bool) -> bool:
+        """Return whether the estimate is good enough to place a marker from."""
+        state, source = self._filter.state, self._source
+        # A dead-reckoned path turns with the heading's error, and a mocap's does not.
+        limit = SMALL_ANGLE if self.frame.has_mocap else LARGE_ANGLE
+        defines_the_frame = self._markers.map.keys() <= self._landmarks.added
+        return (
+            state.placed
+            and (self._filter.lock.trusted or defines_the_frame)
+            and state.heading_variance + source.lone.variance < limit**2
+            and (is_aided or state.marginal(state.velocity).trace() < MAX_VELOCITY_SIGMA**2)
+            and not (source.kidnap.standing or self._context.health.problems.keys() & MISLEADING)
+        )
+
+    def _add(self, marker_id: int, found: Placement, time: float) -> None:
+        source, markers, (centre, quat) = self._source, self._markers, found.pose
+        self._remove(marker_id)
+        if marker_id in markers.given:
+            given = markers.posed(marker_id)
+            turn = so3.distance(given.quat_xyzw or quat, quat)
+            if dist(given.position, centre) < HARMLESS_SHIFT and turn < HARMLESS_TURN:
+                return  # It is where it was given after all.
+        if self._is_size_assumed:
+            self._context.health.warn(
+                "size_assumed",
+                f"new markers are taken to be {self._size:g} m, since the map gives no size. If "
+                "they are not, the map's scale is wrong by as much: set new_marker_size",
+            )
+        source.lone.hand_over()
+        if source.has_odometry:
+            source.changes.begin_first_pass(marker_id, time, self._filter.lock)
+        self._landmarks.add(marker_id, centre, found.covariance)
+        base = markers.from_up(Marker(centre, quat, self._size_of(marker_id)))
+        self._followed[marker_id] = _Followed(
+            base, time, self.frame.reach(base.position), is_witnessed=False
+        )
+        self._follow(marker_id)
+
+    def _follow(self, marker_id: int) -> None:
+        """Put the filter's estimate into the map, for a marker that is new or has moved."""
+        landmarks, markers = self._landmarks, self._markers
+        shift, turn = self._displacement(marker_id)
+        has_moved = (shift > HARMLESS_SHIFT or turn > HARMLESS_TURN) and marker_id in markers.map
+        if not (has_moved or marker_id in landmarks.added):
+            if taken_back := self._followed.pop(marker_id, None):
+                del landmarks.applied[marker_id]
+                markers.put(marker_id, taken_back.base)
+            return
+        if not (item := self._followed.get(marker_id)):
+            item = self._followed[marker_id] = _Followed(markers.map[marker_id], self._filter.time)
+        marker, (correction, variances) = markers.to_up(item.base), landmarks.apply(marker_id)
+        # The filter has no states for the accelerometer's scale and the print's aspect ratio.
+        variances[:3] += (FORCE_SCALE_SIGMA * item.reach) ** 2 / 3.0
+        variances[3:] += aspect_variance(item.slant)
+        sigmas = np.minimum(np.sqrt(variances.reshape(-1, 3).mean(axis=1)), 1.0).tolist()
+        quat = marker.quat_xyzw and so3.multiply(so3.exp(correction[3:].tolist()), marker.quat_xyzw)
+        position = so3.add(marker.position, correction[:3].tolist())
+        markers.put(marker_id, markers.from_up(Marker(position, quat, marker.size, *sigmas)))
+
+    def _note_used(self, frame: MarkerFrame, used: list[MarkerView]) -> None:
+        for view in used:
+            count, time = self._passes.get(view.id, (0, -inf))
+            self._passes[view.id] = (1 + count * (frame.time - time < SHORT_MEMORY), frame.time)
+            if view.corner_rays and (item := self._followed.get(view.id)):
+                sight = so3.rotate(self._filter.quat_at(frame.time), view.ray)
+                item.slant = max(item.slant, so3.angle_between(face_normal(view), sight))
+
+    def _check_added(self, frame: MarkerFrame, used: set[int]) -> None:
+        """Establish the added markers that stay where they were placed, and remove the others."""
+        source, tentative = self._source, self._landmarks.tentative
+        if has_witness := bool(used - tentative):
+            for id_ in tentative:
+                self._followed[id_].is_witnessed = True
+        jumps = [
+            jump
+            for jump in source.changes.jumps
+            if jump.kind and not jump.is_slip and so3.norm(jump.block.value[:3]) > HARMLESS_SHIFT
+        ]
+        agreeing = used - {jump.marker for jump in jumps}
+        moved = tentative & {jump.marker for jump in jumps if jump.decided}
+        for id_ in self._landmarks.added.intersection(view.id for view in frame.views):
+            item = self._followed[id_]
+            if id_ in tentative and (source.has_odometry or has_witness):
+                item.misses = 0 if id_ in used else item.misses + 1
+            if item.misses > CONFIRMATIONS or source.noise.markers.is_suspect(id_):
+                moved.add(id_)
+            elif id_ in agreeing and frame.time - item.time > EVIDENCE_MEMORY:
+                item.is_witnessed = True
+                tentative.discard(id_)
+        for id_ in moved:
+            position = self._markers.centre(id_, None)
+            self.candidates.findings[id_] = Finding(Doubt.MOVES, position, self._size, frame.time)
+            self._remove(id_)
+
+    def _remove(self, marker_id: int) -> None:
+        """Take an added marker out of the map; a given one goes back to where it was given."""
+        self._release(marker_id)
+        self._markers.put(marker_id, self._markers.given.get(marker_id))
+
+    def _release(self, marker_id: int) -> None:
+        """Drop all that the filter knows of a marker, and leave the map as it is."""
+        self._source.changes.forget_marker(marker_id)
+        self._landmarks.remove(marker_id)
+        for table in (self._followed, self._source.noise.markers, self._landmarks.applied):
+            table.pop(marker_id, None)
