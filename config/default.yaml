@@ -88,6 +88,10 @@
     marker_frame_prefix: marker_
     # A YAML file of fixed markers, which goes before TF.
     marker_map: ""
+    # Add new markers to the map, and place moved ones again, [as the rig goes](mapping.md).
+    update_map: false
+    # Where the node saves that map, at shutdown and on ~/save_map; it may be marker_map.
+    map_output: ""
     # Which of the map's marker axes point right, up and out of the face; -x,-y,z is half a turn.
     # check finds it.
     marker_axes: 'x,y,z'
@@ -223,5 +227,8 @@
     truth_frame: ""
     # The highest rate on /tf; 0 publishes nothing there. (0 to 10000 Hz)
     tf_rate: 100.0
+    # The side of the markers that update_map adds; 0 means the map's commonest, or with no map what
+    # markers prints. (0 to 10 m)
+    new_marker_size: 0.0
     # Where the node keeps the bias between runs; replay ignores it.
     bias_file: ""

@@ -15,12 +15,13 @@ from ..fusion.motion.state import State
 from ..fusion.tuning import EVIDENCE_MEMORY, GATE_SIGMAS, STEP, TIMEOUT
 from ..geometry import batch, so3
 from ..geometry.so3 import Floats
-from .placement import Placement, Views, place, with_own_path
+from .placement import Placement, Views, is_pinned, place, with_own_path
 
 MIN_TRACK, MAX_TRACK = 6, 24  # views; a longer track is thinned
 TRACK_TIME = 10.0  # s for which dead reckoning is good enough
 MISS_COST = 3  # in sightings: a real marker is in most pictures, and a misread id in few
-SIZE_TOLERANCE = 0.15  # share, within which a marker's size must be shown to lie
+SIZE_TOLERANCE = 0.15  # share, within which a marker's size should be shown to lie
+FAIR_PARALLAX = 0.25  # the path's extent over the marker's range
 
 
 class Doubt(Enum):
@@ -44,16 +45,19 @@ class _Track:
     views: Views | None = None
     score: int = 0
     fit_time: float = -inf
+    is_pinned: bool = False  # at the newest view
 
     def add(self, time: float, rays: Sequence[Floats], state: State) -> None:
-        """Add a view. The earlier ones follow the filter's corrections, so the path has no step."""
+        """Add a view. On a dead-reckoned path the earlier ones follow the filter's corrections."""
         moment = state.at(time)
         views = Views(*(np.array([x]) for x in (time, moment.position, moment.quat_xyzw, rays)))
+        was_pinned, self.is_pinned = self.is_pinned, is_pinned(state)
         if old := self.views:
-            then = state.at(old.times[-1])
-            turn = batch.multiply(np.array(then.quat_xyzw), batch.inverse(old.quats[-1]))
-            positions = then.position + batch.rotate(turn, old.positions - old.positions[-1])
-            old = old._replace(positions=positions, quats=batch.multiply(turn, old.quats))
+            if not (was_pinned and self.is_pinned):
+                then = state.at(old.times[-1])
+                turn = batch.multiply(np.array(then.quat_xyzw), batch.inverse(old.quats[-1]))
+                positions = then.position + batch.rotate(turn, old.positions - old.positions[-1])
+                old = old._replace(positions=positions, quats=batch.multiply(turn, old.quats))
             kept = np.flatnonzero(old.times > time - TRACK_TIME)[:: 1 + len(old.times) // MAX_TRACK]
             views = Views(*(np.concatenate((a[kept], b)) for a, b in zip(old, views)))
         self.views = views
@@ -149,5 +153,7 @@ def _doubt(found: Placement, has_scale: bool) -> Doubt | None:
         return Doubt.MOVES
     if has_scale and error > 3.0 * sigma:
         return Doubt.WRONG_SIZE
-    is_sized = not has_scale or error < min(2.0 * sigma, SIZE_TOLERANCE - sigma)
+    # Noisy wheels may never show the size that well, and then a fair look must do.
+    is_seen_well = error + sigma < SIZE_TOLERANCE or found.parallax > FAIR_PARALLAX
+    is_sized = not has_scale or (error < 2.0 * sigma and is_seen_well)
     return None if is_sized and found.is_unique and found.misfit < 1.0 else Doubt.UNSURE

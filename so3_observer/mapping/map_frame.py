@@ -9,11 +9,13 @@ from ..errors import TransformError
 from ..frames.positions import Positions
 from ..fusion.aiding.markers.learning import GAUGE_SIGMA, LearningLandmarks
 from ..fusion.aiding.markers.views import MarkerFrame
+from ..fusion.aiding.position import MIN_POSITION_SIGMA
 from ..fusion.lock import Status
 from ..fusion.tuning import LARGE_ANGLE, LONG_MEMORY
 from ..geometry import so3
 from ..geometry.so3 import Floats
 from ..messages.records import nanoseconds
+from ..models.imu import FORCE_SCALE_SIGMA
 from ..sensors.context import Context
 from .placement import camera_offset
 
@@ -65,10 +67,16 @@ class MapFrame:
         self._is_own = True
         self._filter.guess_pose(0.0, self._filter.state.motion_now()[0], (GAUGE_SIGMA**2,) * 4)
 
-    def reach(self, position: Floats) -> float:
-        """Return how far a place is from what fixes the frame, in m."""
+    def variance_at(self, position: Floats) -> float:
+        """Return what the filter has no states for, in m^2 on each axis of a marker's position.
+
+        That is the mocap's own calibration, or else the accelerometer's scale, which acts over the
+        distance from the nearest given marker.
+        """
+        if self.has_mocap:
+            return MIN_POSITION_SIGMA**2
         anchors = [marker.position for marker in self._markers.given.values()] or [so3.ZERO]
-        return 0.0 if self.has_mocap else min(dist(position, anchor) for anchor in anchors)
+        return (FORCE_SCALE_SIGMA * min(dist(position, anchor) for anchor in anchors)) ** 2 / 3.0
 
     def add_sighting(
         self, frame: MarkerFrame, marker_id: int, size: float, rays: Sequence[Floats]

@@ -47,6 +47,7 @@ class Placement:
     covariance: Array  # of its position and orientation, against the rig's newest pose
     size_error: float  # the logarithm of the measured size over the assumed one
     size_sigma: float
+    parallax: float  # the path's extent over the marker's least range
     misfit: float  # the mean square of the whitened residuals; at most 1 if it stands still
     cost: float  # chi-square
     shape_misfit: float  # that of the shapes alone
@@ -73,6 +74,11 @@ def place(views: Views, size: float, state: State, camera: Camera, frame: Marker
     elif so3.distance(best.pose[1], rivals[-1].pose[1]) < SMALL_ANGLE:
         best.is_unique = best.covariance.diagonal()[3:].max() < AMBIGUOUS**2
     return best
+
+
+def is_pinned(state: State) -> bool:
+    """Return whether a mocap or other markers hold the position, so that its error cannot grow."""
+    return state.placed and state.marginal(state.position).trace() < 3.0 * PATH_JITTER**2
 
 
 def camera_offset(rays: Sequence[Floats], size: float) -> Floats:
@@ -120,13 +126,12 @@ class _Fit:
         rate = so3.distance(views.quats[0], views.quats[-1]) / ages[0, 0]
         rate_variance = state.marginal(state.bias).trace() + (GYRO_SCALE_SIGMA * rate) ** 2
         self._prior = np.diag([*[0.0] * 6, 1.0, *[0.0] * 6, *[1.0 / rate_variance] * 3])
-        rows = state.identity[state.velocity.span]  # The velocity as the rig's own axes see it.
-        rows = (
-            rows + batch.hat(np.array(state.velocity.value)) @ state.identity[state.attitude.span]
-        )
-        self._prior[PATH, PATH] = np.kron(
-            np.eye(2), np.linalg.inv(rows @ state.covariance @ rows.T)
-        )
+        # The velocity's error counts as the rig's own axes see it.
+        turn, rows = state.identity[state.attitude.span], state.identity[state.velocity.span]
+        rows = rows + batch.hat(np.array(state.velocity.value)).dot(turn)
+        information = np.linalg.inv(rows @ state.covariance @ rows.T)
+        information += is_pinned(state) * np.eye(3) * 0.5 * (ages[0] / PATH_JITTER) ** 2
+        self._prior[PATH, PATH] = np.kron(np.eye(2), information)
 
     def starts(self) -> list[Pose]:
         """Return the two poses that fit the view in which the marker is largest."""
@@ -160,6 +165,7 @@ class _Fit:
             covariance[POSE, POSE] - np.outer(gain, covariance[SIZE, POSE]) + np.diag(floor),
             float(values[SIZE]),
             float(np.hypot(covariance[SIZE, SIZE] ** 0.5, RANGE_SIGMA)),
+            float(np.linalg.norm(np.ptp(self._rig.position, axis=0))) / distance,
             float(misfit),
             float(squares.sum() + of_path),
             float(squares[:, 2:].mean()),

@@ -23,7 +23,6 @@ from ..fusion.tuning import (
 )
 from ..geometry import so3
 from ..geometry.so3 import Floats
-from ..models.imu import FORCE_SCALE_SIGMA
 from ..sensors.context import Context
 from ..storage.marker_map import PRINTED_SIZE, Marker
 from .candidates import MIN_TRACK, Candidates, Doubt, Finding
@@ -41,7 +40,7 @@ class _Followed:
 
     base: Marker  # to which the filter's correction applies
     time: float  # at which that began
-    reach: float = 0.0  # m from what fixes the map's scale
+    variance: float  # m^2 on each axis, which the filter does not model
     slant: float = 0.0  # rad; the largest at which it was seen
     misses: int = 0  # images in a row in which it was outside its gate
     is_witnessed: bool = True  # whether an established marker has since agreed with the estimate
@@ -178,7 +177,7 @@ class MapUpdater:
         self._landmarks.add(marker_id, centre, found.covariance)
         base = markers.from_up(Marker(centre, quat, self._size_of(marker_id)))
         self._followed[marker_id] = _Followed(
-            base, time, self.frame.reach(base.position), is_witnessed=False
+            base, time, self.frame.variance_at(base.position), is_witnessed=False
         )
         self._follow(marker_id)
 
@@ -193,10 +192,11 @@ class MapUpdater:
                 markers.put(marker_id, taken_back.base)
             return
         if not (item := self._followed.get(marker_id)):
-            item = self._followed[marker_id] = _Followed(markers.map[marker_id], self._filter.time)
+            base = markers.map[marker_id]
+            item = _Followed(base, self._filter.time, self.frame.variance_at(base.position))
+            self._followed[marker_id] = item
         marker, (correction, variances) = markers.to_up(item.base), landmarks.apply(marker_id)
-        # The filter has no states for the accelerometer's scale and the print's aspect ratio.
-        variances[:3] += (FORCE_SCALE_SIGMA * item.reach) ** 2 / 3.0
+        variances[:3] += item.variance
         variances[3:] += aspect_variance(item.slant)
         sigmas = np.minimum(np.sqrt(variances.reshape(-1, 3).mean(axis=1)), 1.0).tolist()
         quat = marker.quat_xyzw and so3.multiply(so3.exp(correction[3:].tolist()), marker.quat_xyzw)
