@@ -163,13 +163,16 @@ class Window(NamedTuple):
             free = np.column_stack((chunk**0, chunk - chunk[:1], np.exp(-1j * heading[chunk])))
             weights = np.linalg.solve(free.conj().T @ free + 1e-3 * np.eye(3), free.conj().T)
             parts.append(table[chunk] - free @ (weights @ table[chunk]))
-        # Differencing amplifies the wheels' noise, which would pass for too large a scale.
+        # Differencing amplifies the wheels' noise, which would pass for too large a scale. So the
+        # rows are smoothed, and wheels that are rougher than usual are given their own noise.
         table, window = (
             np.pad(np.concatenate(parts), ((SPAN, SPAN + 1), (0, 0))),
             np.hanning(2 * SPAN + 3),
         )
         rows = sliding_window_view(table, 2 * SPAN + 1, axis=0)[::SPAN] @ window[1:-1]
-        slip = 0.5 * FIRST_SLIP * np.linalg.norm(twists[:, :2], axis=1).mean() / (SPAN * BIN)
+        usual = 0.5 * FIRST_SLIP * np.linalg.norm(twists[:, :2], axis=1).mean()
+        measured = np.median(np.linalg.norm(np.diff(twists[:, :2], 2, axis=0), axis=1))
+        slip = max(usual, measured) / (SPAN * BIN)
         return Rows(*rows.T / (window.sum() * np.hypot(FORCE_NOISE, slip)))
 
     def displacements(self, twists: Array, known: Array, rate: Array) -> Rows:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import rigs
 import robot_faults as faults
+from map_updates import draw_building
 
 from so3_observer.geometry import so3
 from so3_observer.simulation.sensors import LINE_OF_SIGHT, ODOMETRY, START_NS
@@ -204,3 +205,10 @@ def test_rates_and_accelerations_that_come_in_turns_are_paired():
     run = lap(faults.zeros_in_turns, duration=15.0)
     assert set(run.problems) - {"calibration_differs"} == {"imu_alternates"}
     assert run.percentile(run.misses) < 0.1 and run.percentile(run.headings) < np.radians(1.5)
+
+
+@pytest.mark.long
+def test_rough_wheels_with_no_marker_to_check_them_are_not_taken_for_a_wrong_scale():
+    rig = draw_building(6, duration=130.0)  # skid-steered, with a slip of 9% of the speed
+    rig.spoil(LINE_OF_SIGHT, lambda seen: seen._replace(vectors={}, corners={}))
+    assert "odometry_scale" not in rig.run().problems
