@@ -65,16 +65,14 @@ def draw_building(seed: int, laps: float = 3.0, **fixed: object) -> Rig:
 
 
 def surveyed(rig: Rig, given: dict) -> dict:
-    """Survey with --calibrate, or where that is refused, without."""
     with tempfile.TemporaryDirectory() as folder:
         bag, known, out = (Path(folder, name) for name in ("bag", "known.yaml", "map.yaml"))
         write_bag(bag, rig.events)
         known.write_text(format_marker_map(given))
         words = [*COMMAND, "survey", bag, "--extend", known, "--out", out]
         words += ["--size", str(rig.scene.settings.marker_size), "-p", "odometry_topic:=/odom"]
-        for extra in (["--calibrate", Path(folder, "rig.yaml")], []):
-            if not subprocess.run(words + extra, stdout=subprocess.DEVNULL, check=False).returncode:
-                break
+        words += ["--calibrate", Path(folder, "rig.yaml")]
+        subprocess.run(words, stdout=subprocess.DEVNULL, check=True)
         return read_marker_map(out)
 
 
@@ -89,7 +87,7 @@ def building(seed: int) -> list[float]:
         row.append(np.sqrt(np.mean(found.errors(true, ids) ** 2)))
         row.append(alignment({id_: found.markers[id_] for id_ in ours.markers}, true)[2])
     row.append(ours.nees(true, ids))
-    print(seed, rig.scene.settings.robot, np.round(row, 3), ours.complaints(), flush=True)
+    print(seed, rig.scene.settings.robot, *np.round(row, 3), ours.complaints(), flush=True)
     return row
 
 

@@ -12,6 +12,7 @@ ROUTINE = (
     "map_updated",
 )
 """Causes that are counted and no reason for alarm: the estimate is none the worse for them."""
+LONG_LIST = 100  # entries, of a list that is meant to be whole
 
 
 @dataclass

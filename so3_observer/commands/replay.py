@@ -21,7 +21,7 @@ from ..files import staging, write_text
 from ..geometry.batch import Array
 from ..geometry.so3 import Floats
 from ..health import listed
-from ..mapping.map_file import map_text
+from ..mapping.map_file import map_text, read_own_map
 from ..messages.records import SECOND
 from ..parameters.parameter_files import format_parameters, read_parameters
 from ..parameters.stage_settings import SPECS
@@ -33,7 +33,6 @@ from ..reports.timeline import Timeline
 from ..reports.trace import Trace, Truth
 from ..stages.observer_stage import ObserverStage
 from ..stages.pipeline import Pipeline
-from ..storage.marker_map import read_marker_map
 from ..summary import Summary
 from .arguments import (
     add_bag,
@@ -122,9 +121,7 @@ def replay(
         pipeline = _recorder(playback) if options.smooth else Pipeline(playback.parameters)
         settings, updater = pipeline.observer.settings, pipeline.observer.images.updater
         if updater:
-            require_replaceable(
-                out / "map.yaml", read_marker_map, "marker map", settings.marker_map
-            )
+            require_replaceable(out / "map.yaml", read_own_map, "updated map", settings.marker_map)
         with (
             staging(out, (options.truth_file, *options.inputs)) as scratch,
             TemporaryFile(dir=scratch) if truth else nullcontext() as spool,

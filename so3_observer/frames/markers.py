@@ -36,7 +36,6 @@ class Markers:
     def __init__(self, settings: ReferenceSettings, world: World) -> None:
         self._world, self._is_updated = world, settings.update_map
         self._quat_ours_theirs = so3.from_matrix(settings.marker_axes_rows())
-        self.revision = 0  # counts the changes of the map
         self.load(given_map(settings))
         # Whether the map alone can give the rig's position.
         self.can_locate = self._is_updated or len(self.map) >= 3 or any(self._corners.values())
@@ -48,7 +47,7 @@ class Markers:
         self.sigmas: dict[int, Floats] = {}  # m and rad, where the map states either
         self._corners: dict[int, list[Floats]] = {}
         self._fixed: dict[int, Floats] = {}
-        self._version, self.revision = -1, self.revision + 1
+        self._version = -1
         for id_, marker in self.given.items():
             self.put(id_, marker)
         self.default_sigma = MARKER_SIGMA  # m; a map as small as a board was printed, not taped
@@ -62,7 +61,6 @@ class Markers:
 
     def put(self, marker_id: int, marker: Marker | None) -> None:
         """Change one marker of the map, or remove it."""
-        self.revision += 1
         for table in (self.sigmas, self._corners, self._fixed):
             table.pop(marker_id, None)
         if marker is None:

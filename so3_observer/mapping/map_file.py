@@ -1,21 +1,28 @@
-"""Saves the updated map to `map_output`, and overwrites nobody's work."""
+"""The file to which the updated map is saved."""
 
 from contextlib import suppress
 from itertools import count, filterfalse
 from pathlib import Path
 
 from ..errors import InputError
-from ..files import MAX_YAML_BYTES, write_text
+from ..files import MAX_YAML_BYTES, read_text, write_text
 from ..frames.markers import Markers
 from ..parameters.stage_settings import ReferenceSettings
 from ..storage.marker_map import format_marker_map, read_marker_map
+
+HEADING = "Kept up to date by update_map, in metres."
+
+
+def read_own_map(path: Path) -> None:
+    """Raise InputError unless `update_map` has written that file."""
+    if not read_text(path).startswith(f"# {HEADING}"):
+        raise InputError(f"{path} was not written by update_map")
 
 
 def map_text(markers: Markers) -> str:
     if not markers.map:
         raise InputError("there is no map to save: no marker has been placed yet")
-    comment = "Kept up to date by update_map, in metres."
-    return format_marker_map(dict(sorted(markers.as_file().items())), comment)
+    return format_marker_map(dict(sorted(markers.as_file().items())), HEADING)
 
 
 class MapFile:
@@ -25,11 +32,17 @@ class MapFile:
         self._markers, self._path = markers, Path(settings.map_output).expanduser().resolve()
         self._is_input = self._path == Path(settings.marker_map).expanduser().resolve()
         self._known, self._holds_given = self._content(), self._is_input
+        self.is_other_map = bool(self._known) and not self._is_input
         try:
             if self._path.is_dir() or self._known:
                 read_marker_map(self._path)
         except InputError as error:
             raise InputError(f"map_output must be a marker map or a new file: {error}") from None
+
+    def is_due(self) -> bool:
+        """Return whether to save unasked. A run that has learnt nothing replaces no other's map."""
+        markers = self._markers
+        return bool(markers.map) and not (self.is_other_map and markers.map == markers.given)
 
     def note_reload(self) -> None:
         if self._is_input:

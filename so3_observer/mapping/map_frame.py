@@ -30,6 +30,7 @@ class MapFrame:
         self._context, self._filter, self._landmarks = context, context.filter, landmarks
         self._positions, self._markers = positions, positions.markers
         self._is_own = False  # whether the start was taken for the origin
+        self._is_chosen = False  # until there is a position, a mocap or TF's markers may yet come
         # A marker's id and time, the level vector from it to the IMU, and the IMU by the mocap.
         self._sightings: deque[tuple[int, float, complex, complex]] = deque(maxlen=200)
 
@@ -41,11 +42,12 @@ class MapFrame:
     def choose(self) -> None:
         """Without a mocap, a map of one marker or none has no tilt, and that marker is exact."""
         markers, state = self._markers, self._filter.state
-        if not (state.placed or self._landmarks.kept):
-            known = markers.known()
-            state.is_level = len(known) <= 1 and not self.has_mocap
-            ids = [id_ for id_ in markers.map if markers.corners(id_) and id_ not in markers.sigmas]
-            self._landmarks.origin = ids[0] if state.is_level and ids else None
+        if self._is_chosen:
+            return
+        known, self._is_chosen = markers.known(), state.placed
+        state.set_level(len(known) <= 1 and not self.has_mocap)
+        is_exact = state.is_level and known and markers.corners(known[0]) and not markers.sigmas
+        self._landmarks.origin = known[0] if is_exact else None
 
     def claims_origin(self, has_wheels: bool) -> bool:
         """Return whether to take a wheeled robot's pose for the origin of an empty map."""
@@ -53,7 +55,7 @@ class MapFrame:
         if self._markers.map or self._markers.known():
             return False
         if self.has_mocap and self._is_own:  # It has come up later than the IMU.
-            self._is_own = False
+            self._is_own = self._is_chosen = False
             filter_.forget_positions()
         is_placed = filter_.state.placed and filter_.lock.state is not Status.LOST
         if is_placed or self.has_mocap or not has_wheels:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..frames.markers import Markers
 from ..geometry import so3
-from ..health import Health, listed
+from ..health import LONG_LIST, Health, listed
 from ..storage.marker_map import Marker
 from .candidates import Doubt, Finding
 
@@ -51,23 +51,27 @@ def standings(markers: Markers, findings: Mapping[int, Finding]) -> dict[int, St
 
 def in_words(found: Mapping[int, Standing]) -> dict[str, str]:
     """Return a list of markers for each kind."""
-    return {
-        f"map: {kind.value}": listed(
-            f"{id_} ({item.words})" if item.words else id_
-            for id_, item in found.items()
-            if item.kind is kind
-        )
-        for kind in Kind
-    }
+    entries: dict[Kind, list[str]] = {kind: [] for kind in Kind}
+    for id_, item in found.items():
+        entries[item.kind].append(f"{id_} ({item.words})" if item.words else str(id_))
+    return {f"map: {kind.value}": listed(own, LONG_LIST) for kind, own in entries.items()}
 
 
 class Notices:
     """Says when the map has changed, and which new markers are not of the `size` in metres."""
 
-    def __init__(self, health: Health, size: float) -> None:
-        self._health, self._size = health, size
+    def __init__(self, health: Health, size: float, is_assumed: bool) -> None:
+        self._health, self._size, self._is_assumed = health, size, is_assumed
         self._told: set[tuple[int, Kind]] = set()
         self._sized: list[int] = []
+
+    def note_verdict(self) -> None:
+        if self._is_assumed:
+            self._health.warn(
+                "size_assumed",
+                f"new markers are taken to be {self._size:g} m, since the map gives no size. If "
+                "they are not, the map's scale is wrong by as much: set new_marker_size",
+            )
 
     def review(self, found: Mapping[int, Standing], findings: Mapping[int, Finding]) -> None:
         changes = {id_: item.kind for id_, item in found.items() if item.kind in TOLD}

@@ -17,7 +17,6 @@ from ..fusion.tuning import (
     EVIDENCE_MEMORY,
     LARGE_ANGLE,
     LONG_MEMORY,
-    SHORT_MEMORY,
     SMALL_ANGLE,
     TIMEOUT,
 )
@@ -25,8 +24,9 @@ from ..geometry import so3
 from ..geometry.so3 import Floats
 from ..sensors.context import Context
 from ..storage.marker_map import PRINTED_SIZE, Marker
-from .candidates import MIN_TRACK, Candidates, Doubt, Finding
+from .candidates import Candidates, Doubt, Finding
 from .map_frame import MapFrame
+from .passes import Pass, Passes
 from .placement import Placement, aspect_variance
 from .standing import Notices, Standing, standings
 
@@ -42,8 +42,6 @@ class _Followed:
     time: float  # at which that began
     variance: float  # m^2 on each axis, which the filter does not model
     slant: float = 0.0  # rad; the largest at which it was seen
-    misses: int = 0  # images in a row in which it was outside its gate
-    is_witnessed: bool = True  # whether an established marker has since agreed with the estimate
 
 
 class MapUpdater:
@@ -53,15 +51,13 @@ class MapUpdater:
         self._landmarks = LearningLandmarks(self._filter.state)
         self._source.change_map(self._landmarks)
         sizes = Counter(item.size for item in self._markers.given.values() if item.size)
-        self._size = context.settings.new_marker_size or max(
-            sizes, key=sizes.__getitem__, default=0.0
-        )
-        self._is_size_assumed, self._size = not self._size, self._size or PRINTED_SIZE
+        size = context.settings.new_marker_size or max(sizes, key=sizes.__getitem__, default=0.0)
+        self._size = size or PRINTED_SIZE
         self.candidates = Candidates(self._source, self._size_of)
         self.frame = MapFrame(context, positions, self._landmarks)
-        self._notices = Notices(context.health, self._size)
+        self._notices = Notices(context.health, self._size, is_assumed=not size)
         self._followed: dict[int, _Followed] = {}
-        self._passes: dict[int, tuple[int, float]] = {}  # the last one's images, and when it ended
+        self._passes = Passes(self._markers.map, self._landmarks.tentative)
         self._restarts, self._refresh_time = 0, -inf
 
     def standings(self) -> dict[int, Standing]:
@@ -78,14 +74,15 @@ class MapUpdater:
     ) -> None:
         """Take an image after the filter has. `rays` lead to the corners of all its markers."""
         filter_ = self._filter
-        if self._restarts != self._landmarks.restarts:  # The last ones came from a wrong pose.
-            self._restarts = self._landmarks.restarts
-            self.candidates.forget_tracks()
-            for id_ in [id_ for id_, item in self._followed.items() if not item.is_witnessed]:
-                self._remove(id_)
         if frame.views and self._source.comparison and filter_.lock.trusted:
-            self._note_used(frame, used)
-            self._check_added(frame, {view.id for view in used})
+            self._passes.add(frame, {view.id for view in used}, self._source.changes)
+            self._note_slants(frame, used)
+            self._try_added(frame)
+        if len(self._passes.disputed) > CONFIRMATIONS and not self.frame.has_mocap:
+            self._source.give_up()  # So many have not moved at once: the rig has.
+            self._take_back(frame)
+        elif self._restarts != self._landmarks.restarts:
+            self._take_back(frame)
         # A tentative marker is judged again, since a longer path shows more of its size and motion.
         tentative = self._landmarks.tentative
         unknown = {id_: rays[id_] for id_ in rays if id_ in tentative or self._needs_placing(id_)}
@@ -97,10 +94,14 @@ class MapUpdater:
         time, lock = min(frame.time + offset, filter_.time), filter_.lock
         is_aided = time - max(lock.velocity_time, lock.position_time) < TIMEOUT
         has_scale = is_aided or self.frame.has_mocap or bool(self._markers.known())
+        if not has_scale:  # The first marker is all that holds the pose, so it must stay in view.
+            axis = so3.rotate(frame.quat_imu_camera, (0.0, 0.0, 1.0))
+            unknown = dict([max(unknown.items(), key=lambda item: np.dot(item[1], axis).sum())])
         if not (self._is_sure(is_aided) if has_scale else lock.level):
             self.candidates.forget_tracks()
         elif verdict := self.candidates.add(frame, time, unknown, has_scale):
             id_, found = verdict
+            self._notices.note_verdict()
             if not found and id_ in tentative:
                 self._remove(id_)
             elif found and self._needs_placing(id_):
@@ -137,10 +138,8 @@ class MapUpdater:
 
     def _displacement(self, marker_id: int) -> tuple[float, float]:
         """One false id can make the filter accept a jump, so further images must agree with it."""
-        landmarks, (count, _) = self._landmarks, self._passes.get(marker_id, (0, 0.0))
-        is_shown = marker_id in landmarks.moved and (
-            count >= MIN_TRACK or marker_id in self._followed
-        )
+        landmarks, is_followed = self._landmarks, marker_id in self._followed
+        is_shown = marker_id in landmarks.moved and (is_followed or self._passes.is_long(marker_id))
         return landmarks.displacement(marker_id) if is_shown else (0.0, 0.0)
 
     def _is_sure(self, is_aided: bool) -> bool:
@@ -159,26 +158,22 @@ class MapUpdater:
 
     def _add(self, marker_id: int, found: Placement, time: float) -> None:
         source, markers, (centre, quat) = self._source, self._markers, found.pose
+        if marker_id in markers.map:
+            self._passes.dispute(marker_id)
         self._remove(marker_id)
         if marker_id in markers.given:
             given = markers.posed(marker_id)
             turn = so3.distance(given.quat_xyzw or quat, quat)
             if dist(given.position, centre) < HARMLESS_SHIFT and turn < HARMLESS_TURN:
+                self._passes.disputed.pop(marker_id, None)
                 return  # It is where it was given after all.
-        if self._is_size_assumed:
-            self._context.health.warn(
-                "size_assumed",
-                f"new markers are taken to be {self._size:g} m, since the map gives no size. If "
-                "they are not, the map's scale is wrong by as much: set new_marker_size",
-            )
         source.lone.hand_over()
         if source.has_odometry:
             source.changes.begin_first_pass(marker_id, time, self._filter.lock)
         self._landmarks.add(marker_id, centre, found.covariance)
         base = markers.from_up(Marker(centre, quat, self._size_of(marker_id)))
-        self._followed[marker_id] = _Followed(
-            base, time, self.frame.variance_at(base.position), is_witnessed=False
-        )
+        self._followed[marker_id] = _Followed(base, time, self.frame.variance_at(base.position))
+        self._passes.latest[marker_id] = Pass(base, time, agreements=1)
         self._follow(marker_id)
 
     def _follow(self, marker_id: int) -> None:
@@ -203,39 +198,51 @@ class MapUpdater:
         position = so3.add(marker.position, correction[:3].tolist())
         markers.put(marker_id, markers.from_up(Marker(position, quat, marker.size, *sigmas)))
 
-    def _note_used(self, frame: MarkerFrame, used: list[MarkerView]) -> None:
+    def _note_slants(self, frame: MarkerFrame, used: list[MarkerView]) -> None:
         for view in used:
-            count, time = self._passes.get(view.id, (0, -inf))
-            self._passes[view.id] = (1 + count * (frame.time - time < SHORT_MEMORY), frame.time)
             if view.corner_rays and (item := self._followed.get(view.id)):
                 sight = so3.rotate(self._filter.quat_at(frame.time), view.ray)
                 item.slant = max(item.slant, so3.angle_between(face_normal(view), sight))
 
-    def _check_added(self, frame: MarkerFrame, used: set[int]) -> None:
-        """Establish the added markers that stay where they were placed, and remove the others."""
-        source, tentative = self._source, self._landmarks.tentative
-        if has_witness := bool(used - tentative):
-            for id_ in tentative:
-                self._followed[id_].is_witnessed = True
-        jumps = [
-            jump
-            for jump in source.changes.jumps
-            if jump.kind and not jump.is_slip and so3.norm(jump.block.value[:3]) > HARMLESS_SHIFT
-        ]
-        agreeing = used - {jump.marker for jump in jumps}
-        moved = tentative & {jump.marker for jump in jumps if jump.decided}
-        for id_ in self._landmarks.added.intersection(view.id for view in frame.views):
-            item = self._followed[id_]
-            if id_ in tentative and (source.has_odometry or has_witness):
-                item.misses = 0 if id_ in used else item.misses + 1
-            if item.misses > CONFIRMATIONS or source.noise.markers.is_suspect(id_):
-                moved.add(id_)
-            elif id_ in agreeing and frame.time - item.time > EVIDENCE_MEMORY:
-                item.is_witnessed = True
+    def _try_added(self, frame: MarkerFrame) -> None:
+        """End the trial of added markers that stay where they were put, and remove the others."""
+        source, passes, tentative = self._source, self._passes, self._landmarks.tentative
+        has_witness = passes.witness_time == frame.time
+        in_view = self._landmarks.added.intersection(view.id for view in frame.views)
+        moved = set(filter(source.noise.markers.is_suspect, in_view | tentative))
+        for jump in source.changes.jumps:
+            is_far = not jump.is_slip and so3.norm(jump.block.value[:3]) > HARMLESS_SHIFT
+            if is_far and jump.decided and jump.marker in tentative:
+                moved.add(jump.marker)
+        for id_ in (in_view & tentative) - moved:
+            item, age = passes.latest[id_], frame.time - self._followed[id_].time
+            # One that is missed from the start of a pass may show a kidnap instead.
+            if item.misses > CONFIRMATIONS:
+                if has_witness or (item.agreements and source.has_odometry):
+                    moved.add(id_)
+            elif age > EVIDENCE_MEMORY and passes.is_long(id_) and id_ not in passes.disputed:
                 tentative.discard(id_)
         for id_ in moved:
             position = self._markers.centre(id_, None)
             self.candidates.findings[id_] = Finding(Doubt.MOVES, position, self._size, frame.time)
+            self._remove(id_)
+
+    def _take_back(self, frame: MarkerFrame) -> None:
+        """The pose has proved wrong, so undo the changes that were made since it was last right.
+
+        A marker from which it has started again stays, and so do those that were placed before it.
+        """
+        passes, followed, tentative = self._passes, self._followed, self._landmarks.tentative
+        self._restarts = self._landmarks.restarts
+        self.candidates.forget_tracks()
+        while passes.disputed:
+            id_, before = passes.disputed.popitem()
+            self._release(id_)
+            self._markers.put(id_, before)
+            self.candidates.findings.pop(id_, None)
+        times = [followed[view.id].time for view in frame.views if view.id in tentative]
+        since = max([passes.witness_time, *times])
+        for id_ in [id_ for id_ in tentative if followed[id_].time > since]:
             self._remove(id_)
 
     def _remove(self, marker_id: int) -> None:

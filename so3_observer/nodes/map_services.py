@@ -25,15 +25,22 @@ class MapServices:
         self._file = MapFile(settings, self._markers) if is_saved else None
         if settings.update_map and not is_saved:
             node.get_logger().warning("map_output is not set, so the updated map will not be saved")
+        if self._file and self._file.is_other_map:
+            node.get_logger().warning(
+                f"{settings.map_output} will be replaced by this run's map. To go on from it, "
+                "give it as marker_map too"
+            )
         self._output = node.advertise(String, MAP_TOPIC, 1, latched=True)
-        # The reference node has read the file itself, but it may hold an earlier run's updates.
-        self._revision = -1 if settings.update_map else self._markers.revision
+        self._published: dict[int, list[float]] | None = None
         node.create_service(Trigger, "~/save_map", self._serving(self._save))
         node.create_service(Trigger, "~/reload_map", self._serving(self._reload))
-        node.every(MAP_PERIOD, self._publish)
+        if settings.update_map:
+            node.every(MAP_PERIOD, self._publish_changes)
 
     def close(self) -> None:
-        if self._file and self._markers.map:
+        if self._stage.images.updater:
+            self._stage.images.updater.refresh()
+        if self._file and self._file.is_due():
             self._attempt(self._save)
 
     def _save(self) -> str:
@@ -67,7 +74,17 @@ class MapServices:
             return False, message
         return True, message
 
+    def _publish_changes(self) -> None:
+        """Publish at the start too, since the reference node may hold an earlier run's updates."""
+        markers = self._markers
+        places = {
+            id_: [round(value, 2) for value in item.position]
+            for id_, item in markers.map.items()
+            if item is not markers.given.get(id_)
+        }
+        if places != self._published:
+            self._published = places
+            self._publish()
+
     def _publish(self) -> None:
-        if self._revision != self._markers.revision:
-            self._revision = self._markers.revision
-            self._output.publish(String(data=as_json(self._markers.as_file())))
+        self._output.publish(String(data=as_json(self._markers.as_file())))

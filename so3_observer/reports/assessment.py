@@ -14,7 +14,7 @@ HARMLESS = {
     "position_missing", "position_too_new", "occluded", "duplicate_marker", "imu_shared_stamp",
     "imu_frame_empty", "no_calibration", "imu_gap", "imu_spike", "imu_bursts", "imu_out_of_order",
     "camera_info_frame", "calibration_differs", "odometry_slip", "odometry_jump",
-    "phantom_ids", "imu_alternates", "new_marker_size",
+    "phantom_ids", "imu_alternates",
     "restart", "gate_opened",  # The filter's own steps; what brought them about has its own cause.
 }  # fmt: skip
 # A fault of another kind brings these about; they lead only where there is no such fault.

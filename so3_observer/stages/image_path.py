@@ -73,7 +73,7 @@ class ImagePath:
             self.updater = MapUpdater(self._context, self._positions)
         else:
             self._filter.markers.change_map(Landmarks(self._filter.state))
-        self._health.problems.pop("map_updated", None)
+        self._diagnoses = {camera: self._new_diagnosis(camera) for camera in self._diagnoses}
 
     def standings(self) -> dict[int, Standing]:
         """Return what `update_map` has made of each marker; nothing if it is off."""
@@ -87,9 +87,7 @@ class ImagePath:
                 self._health.warn("too_many_cameras", f"the limit is {MAX_CAMERAS} camera frames")
                 return
             self.monitors[camera] = CameraMonitor(camera, self._health)
-            self._diagnoses[camera] = Diagnosis(
-                camera, self._health, np.array(settings.marker_axes_rows())
-            )
+            self._diagnoses[camera] = self._new_diagnosis(camera)
             self._phantoms[camera] = PhantomMonitor(self._health)
         monitor = self.monitors[camera]
         offset = settings.camera_offset(seen.frame) - settings.imu_time_offset
@@ -112,6 +110,9 @@ class ImagePath:
             self._log_geometry(filter_.time - age, [])
             if self.updater:
                 self.updater.candidates.note_missed(camera, ())
+
+    def _new_diagnosis(self, camera: str) -> Diagnosis:
+        return Diagnosis(camera, self._health, np.array(self._context.settings.marker_axes_rows()))
 
     def _warn_of_clock(self, age: float) -> None:
         self._health.warn(

@@ -72,8 +72,7 @@ class ObserverStage:
         self.filter = context.filter = Filter(
             settings, settings.initial_attitude_xyzw or None, settings.initial_bias
         )
-        for cause in (*BEYOND_CALIBRATION, *MISLEADING):  # They would hold back new findings.
-            self.health.problems.pop(cause, None)
+        self._drop_findings()
         if context.stamp_ns is not None:  # Other inputs may come before the IMU's next sample.
             self.filter.begin(context.time(context.stamp_ns), settings.initial_bias)
         self.external = PositionPath(context, self.positions)
@@ -96,6 +95,7 @@ class ObserverStage:
             raise InputError("marker_map is not set, so there is no file to read")
         self.positions.markers.load(read_marker_map(self.settings.marker_map))
         self.images.change_map()
+        self._drop_findings("marker_axes", "map_updated", "size_assumed")
 
     def retune(self, settings: ObserverSettings) -> None:
         """Take new values of the parameters that may change while running."""
@@ -164,6 +164,10 @@ class ObserverStage:
     def mocap_attitude(self, stamp_ns: int) -> Floats | None:
         """Return the IMU's attitude by the mocap at an IMU stamp, where it has one."""
         return self.positions.attitude(self.truth_frame, stamp_ns + self._imu_offset_ns)
+
+    def _drop_findings(self, *others: str) -> None:
+        for cause in (*BEYOND_CALIBRATION, *MISLEADING, *others):  # They would hold back new ones.
+            self.health.problems.pop(cause, None)
 
     def _poll(self, time: float, stamp_ns: int) -> None:
         self._poll_time = time

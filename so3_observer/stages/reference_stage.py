@@ -12,7 +12,7 @@ from ..frames.transforms import Link
 from ..geometry import so3
 from ..geometry.poses import compose
 from ..geometry.so3 import Floats, Vector
-from ..health import Health, listed
+from ..health import LONG_LIST, Health, listed
 from ..messages.records import (
     MAX_MARKERS,
     SECOND,
@@ -25,7 +25,6 @@ from ..messages.records import (
 from ..parameters.stage_settings import ReferenceSettings
 
 MAX_WAITING = 256  # images
-MAX_LISTED = 100  # unknown markers in a warning
 MIN_DISTANCE = 0.02  # m from the camera to a marker
 MAX_DISTANCE = 300.0
 MAX_ESTIMATE_GAP = SECOND // 2
@@ -257,7 +256,7 @@ class ReferenceStage:
 
     def _unknown(self, in_view: Iterable[int]) -> TransformError:
         ids = sorted(filterfalse(self.positions.markers.knows, self.seen.union(in_view)))
-        subject = f"markers {listed(ids, MAX_LISTED)} are" if ids[1:] else f"marker {ids[0]} is"
+        subject = f"markers {listed(ids, LONG_LIST)} are" if ids[1:] else f"marker {ids[0]} is"
         return TransformError(
             "unknown_marker",
             f"{subject} unknown: not in marker_map, and TF has no frame such as "

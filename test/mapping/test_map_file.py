@@ -2,11 +2,13 @@
 
 import os
 
+import numpy as np
 import pytest
 from endurance import ROBOT
-from simulated import recording, seconds
+from simulated import Run, recording, seconds
 
 from so3_observer.errors import InputError
+from so3_observer.geometry import so3
 from so3_observer.mapping.map_file import MapFile
 from so3_observer.simulation.sensors import feed
 from so3_observer.stages.pipeline import Pipeline
@@ -47,6 +49,17 @@ def test_the_given_map_is_replaced_only_if_it_is_named_and_has_changed(given, tm
         markers.put(9, marker)
         file.save()
         assert read_marker_map(given).keys() == ids and link.is_symlink()
+
+
+def test_a_run_that_has_learnt_nothing_leaves_an_earlier_runs_map(given, tmp_path):
+    file, markers = opened(given, tmp_path / "map.yaml")
+    assert file.is_due() and not file.is_other_map
+    markers.put(9, NEW)
+    file.save()
+    file, markers = opened(given, tmp_path / "map.yaml")
+    assert file.is_other_map and not file.is_due()
+    markers.put(8, NEW)
+    assert file.is_due()
 
 
 def test_a_map_that_is_yet_to_be_saved_need_not_exist(tmp_path):
@@ -104,17 +117,36 @@ def test_another_map_is_taken_without_losing_the_pose(given, update_map):
     assert pipeline.observer.filter.gate.markers[3].seen and "restart" not in pipeline.problems()
 
 
+def test_a_mended_map_gets_a_fresh_verdict_and_one_marker_is_its_origin_again(given):
+    turn = so3.exp((0.0, 0.0, np.pi))
+    sensors, events = recording(markers=6, mocap=False, imu_rate=100.0, camera_rate=10.0)
+    true = sensors.scene.marker_map()
+    turned = {id_: m._replace(quat_xyzw=so3.multiply(m.quat_xyzw, turn)) for id_, m in true.items()}
+    given.write_text(format_marker_map(turned))
+    pipeline = Run(sensors, events[:1200], marker_map=str(given), update_map=True).pipeline
+    assert "marker_axes" in pipeline.problems()
+    given.write_text(format_marker_map({3: true[3]}))
+    pipeline.observer.reload_map()
+    for event in events[1200:]:
+        feed(pipeline, event)
+    assert "marker_axes" not in pipeline.problems() and len(pipeline.positions.markers.map) > 1
+    assert pipeline.observer.filter.markers.landmarks.origin == 3
+
+
 def test_replay_writes_the_map_and_never_over_its_input(given, cli, bag_of, tmp_path):
     words = ("replay", bag_of(EVENTS), "-p", "odometry_topic:=/odom", "--out", tmp_path / "out")
     printed = cli(*words, "-p", f"marker_map:={given}", "--no-report")
     assert "markers 2, 3 are unknown" in printed and "update_map" in printed
-    assert not (out := tmp_path / "out/map.yaml").exists()
+    out = tmp_path / "out/map.yaml"
+    assert not out.exists()
     printed = cli(*words, "-p", f"marker_map:={given}", "-p", "update_map:=true")
     assert 2 in read_marker_map(out) and "unknown_marker" not in printed
     assert "<th>map: new<td>2 (sigma" in (tmp_path / "out/report.html").read_text()
     assert "is an input" in cli(
         *words, "-p", f"marker_map:={out}", "-p", "update_map:=true", code=1
     )
+    out.write_text(format_marker_map(TRUE, "a survey"))
+    assert "is no updated map" in cli(*words, "-p", "update_map:=true", code=1)
 
 
 def test_the_map_on_its_topic():

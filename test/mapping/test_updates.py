@@ -7,13 +7,15 @@ import pytest
 from endurance import ROBOT
 from map_updates import WHEELS, draw_building, mapped, with_false_ids
 from recordings import alignment
+from rigs import seconds, shifted
 from simulated import change, recording
 
+from so3_observer.fusion.aiding.markers.learning import LearningLandmarks
 from so3_observer.fusion.aiding.markers.views import MAX_VIEWS
 from so3_observer.geometry import so3
 from so3_observer.mapping import updater
 from so3_observer.simulation.scene import Scene, SceneSettings
-from so3_observer.simulation.sensors import TF, Sensors
+from so3_observer.simulation.sensors import TF, Event, Sensors
 from so3_observer.storage.marker_map import read_marker_map
 
 DRIVE = ROBOT | {"duration": 32.0}  # past the markers 1 to 4
@@ -21,6 +23,16 @@ WALK = {"duration": 15.0, "markers": 6, "imu_rate": 100.0, "camera_rate": 10.0}
 SENSORS, EVENTS = recording(**DRIVE)
 TRUE = SENSORS.scene.marker_map()
 SIZE = {"new_marker_size": 0.25}
+
+
+@pytest.fixture
+def added(monkeypatch):
+    """The ids that have entered the filter, in order."""
+    ids, add = [], LearningLandmarks.add
+    monkeypatch.setattr(
+        LearningLandmarks, "add", lambda *given: (ids.append(given[1]), add(*given))
+    )
+    return ids
 
 
 def without(marker_id):
@@ -58,7 +70,9 @@ def test_a_moved_marker_is_placed_again(shift, turn):
     found = mapped(EVENTS, displaced(TRUE, 2, shift, turn), **WHEELS)
     assert changed(found) == [2] and is_honest(found, TRUE, 0.05) and not found.complaints()
     assert so3.distance(found.markers[2].quat_xyzw, TRUE[2].quat_xyzw) < 0.03
-    assert found.pipeline.status()["map: moved"].startswith(f"2 (by {so3.norm(shift):.1f}")
+    metres, degrees = map(float, found.pipeline.status()["map: moved"].split()[2:6:3])
+    assert metres == pytest.approx(so3.norm(shift), abs=0.03)
+    assert degrees == pytest.approx(np.degrees(turn), abs=2.0)
 
 
 @pytest.mark.parametrize("shift", [0.2, 1.0])
@@ -87,18 +101,43 @@ def with_motion(motion, **settings):
     ],
     ids=["sways", "crosses", "leads the way"],
 )
-def test_a_marker_that_moves_never_enters(motion):
+def test_a_marker_that_moves_never_enters(motion, added):
     found = mapped(with_motion(motion), without(3), **WHEELS)
     assert found.pipeline.status()["map: refused"].startswith("3 (")
-    assert found.pipeline.positions.markers.revision == len(TRUE)  # Nothing came and went.
+    assert added == []
 
 
-def test_a_marker_that_walks_off_leaves_the_map_and_drags_nothing():
+def test_a_marker_that_walks_off_leaves_the_map_and_drags_nothing(added):
     events = with_motion(lambda time: max(time - 17.0, 0.0) * np.array((0.0, 0.5, 0.0)))
     found = mapped(events, without(3), **WHEELS)
-    assert found.pipeline.positions.markers.revision > len(TRUE) and changed(found) == []
+    assert added == [3] and changed(found) == []
     assert found.pipeline.status()["map: refused"] == "3 (moves)"
     assert set(found.complaints()) <= {"outlier"}
+
+
+def kidnapped(time, lost, duration):
+    """Return a drive from which `lost` seconds are cut out, as if the robot had been carried."""
+    for event in Sensors(Scene(SceneSettings(**DRIVE | {"duration": duration + lost}))):
+        if seconds(event) < time:
+            yield event
+        elif seconds(event) > time + lost and event.topic != TF:
+            yield Event(
+                event.arrival_ns - round(lost * 1e9), event.topic, shifted(event.data, -lost)
+            )
+
+
+@pytest.mark.long
+def test_a_short_carry_is_not_taken_for_markers_that_have_all_moved():
+    """It is 1.4 m and 10 degrees, so each marker alone could have moved by as much."""
+    found = mapped(kidnapped(160.0, 3.0, 240.0), {1: TRUE[1]}, **WHEELS)
+    assert changed(found) == [2, 3, 4, 5, 6, 7, 8] and is_honest(found, TRUE, 0.1)
+
+
+@pytest.mark.long
+def test_a_kidnap_on_the_first_lap_spoils_no_marker_and_blames_none():
+    found = mapped(kidnapped(50.0, 30.0, 100.0), {}, **WHEELS, **SIZE)
+    assert len(changed(found)) >= 7 and is_honest(found, TRUE, 0.2)
+    assert found.pipeline.status()["map: refused"] == "none"
 
 
 @pytest.mark.parametrize("size", [0.2, 0.32])
@@ -169,9 +208,17 @@ def test_a_loop_corrects_the_markers_that_have_left_the_state():
 
 def test_beyond_the_limit_the_oldest_markers_stay_as_they_are(monkeypatch):
     monkeypatch.setattr(updater, "MAX_KEPT", 2)
-    found = mapped(EVENTS, {1: TRUE[1]}, **WHEELS)
-    assert len(found.pipeline.observer.filter.markers.landmarks.kept) == 2
-    assert changed(found) == [2, 3, 4, 5] and is_honest(found, TRUE, 0.2)
+    early, late = (mapped(EVENTS[:end], {1: TRUE[1]}, **WHEELS) for end in (-400, None))
+    assert len(late.pipeline.observer.filter.markers.landmarks.kept) == 2
+    assert late.markers[2] == early.markers[2] and late.markers[4] != early.markers[4]
+    assert changed(late) == [2, 3, 4, 5] and is_honest(late, TRUE, 0.2)
+
+
+def test_given_markers_far_from_new_ones_are_not_kept():
+    sensors, events = recording(**DRIVE | {"markers": 40})
+    found = mapped(events, sensors.scene.marker_map(), **WHEELS)
+    assert len(found.pipeline.observer.filter.gate.markers) > MAX_VIEWS and changed(found) == []
+    assert len(found.pipeline.observer.filter.markers.landmarks.kept) == MAX_VIEWS
 
 
 @pytest.mark.long
@@ -181,6 +228,7 @@ def test_three_laps_from_one_marker(seed):
     true = rig.scene.marker_map()
     found = mapped(rig.events, {1: true[1]}, **WHEELS)
     assert found.markers.keys() == true.keys() and is_honest(found, true, 0.15)
+    assert max(item.sigma or 0.0 for item in found.markers.values()) < 0.08
     assert not found.complaints()
 
 

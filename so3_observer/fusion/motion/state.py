@@ -320,7 +320,12 @@ class State(BlockState):
         self.reset(self.position, variances)
         shift = so3.subtract(position, self.at(time).position)
         self.position.value, self.placed = so3.add(self.position.value, shift), True
-        if not (self.is_level or self.marginal(self.map_tilt).any()):  # It matters from here on.
+        self.set_level(self.is_level)
+
+    def set_level(self, is_level: bool) -> None:
+        """Give the map's tilt its prior, once there is a position for which it matters."""
+        self.is_level = is_level
+        if self.placed and not (is_level or self.marginal(self.map_tilt).any()):
             self.inflate({self.map_tilt: (so3.GRAVITY * self.settings.map_tilt_sigma) ** 2})
 
     def lose_position(self) -> None:

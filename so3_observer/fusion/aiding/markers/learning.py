@@ -32,6 +32,7 @@ class LearningLandmarks(Landmarks):
         self.added: set[int] = set()
         self.origin: int | None = None
         self._parking = Parking()
+        self._neighbours: set[int] = set()  # that have shared the state with an added marker
         super().__init__(state)
         self.restarts = 0
 
@@ -61,7 +62,7 @@ class LearningLandmarks(Landmarks):
             self._parking.drop(block)
         for table in (self._tracked, self._free):
             table.pop(marker_id, None)
-        for ids in (self.added, self.moved, self.tentative):
+        for ids in (self.added, self.moved, self.tentative, self._neighbours):
             ids.discard(marker_id)
 
     def apply(self, marker_id: int) -> tuple[Array, Array]:
@@ -116,8 +117,14 @@ class LearningLandmarks(Landmarks):
         return active, stacked
 
     def _leave(self, marker_id: int) -> None:
-        self.update_parked()
+        """A given marker far from all added ones leaves for good, so a large map costs nothing."""
+        if not self.added.isdisjoint(self._tracked):
+            self._neighbours.update(self._tracked)
+        if is_kept := marker_id in self._neighbours or self.is_free(marker_id):
+            self.update_parked()
         super()._leave(marker_id)
+        if not is_kept:
+            self.remove(marker_id)
 
     def _track(self, view: MarkerView, frame: MarkerFrame) -> Tracked:
         if block := self.kept.pop(view.id, None):

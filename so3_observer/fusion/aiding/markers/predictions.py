@@ -128,7 +128,8 @@ class Corners(Prediction):
         corners, zeros = slice(self.groups - 1, None), (0.0,) * 6
         errors = np.array([(*b.value, *zeros)[:6] if b else zeros for b in self._blocks])
         if landmarks.applied:
-            errors -= [landmarks.applied.get(view.id, zeros) for view in frame.views]
+            applied = [landmarks.applied.get(view.id, zeros) for view in frame.views]
+            errors -= np.c_[self.usable] * applied
         self._spokes = self._points[:, corners] - self._points[:, :1]
         self._centres = self._points[:, 0]
         centres, spokes = self._centres + errors[:, :3], self._spokes

@@ -82,6 +82,12 @@ class MarkerSource(Source):
                 for block in camera.calibration.blocks:
                     self.state.forget(block)
 
+    def give_up(self) -> None:
+        """Drop the pose, and with it the finding that markers have moved."""
+        self.landmarks.moved.clear()
+        self.forget_learnt()
+        recovery.give_up(self.state, self.lock, Event.UNSUPPORTED)
+
     def change_map(self, landmarks: Landmarks) -> None:
         """Go on with the landmarks of another map, and keep the pose."""
         self.lone.hand_over()
@@ -192,9 +198,7 @@ class MarkerSource(Source):
         if self.changes.is_outvoted():
             id_, distance = frame.views[0].id, prediction.distances[0]
             self.miss = (frame.time, atan2(self.landmarks.displacement(id_)[0], distance), id_)
-            self.landmarks.moved.clear()
-            self.forget_learnt()
-            recovery.give_up(self.state, self.lock, Event.UNSUPPORTED)
+            self.give_up()
             return None
         if outcome is Outcome.SWITCHED:
             return camera.compare(self._predict(frame, time), True, learn=False)
