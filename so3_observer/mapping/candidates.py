@@ -12,7 +12,7 @@ from ..fusion.aiding.markers.changes import HARMLESS_SHIFT
 from ..fusion.aiding.markers.source import MarkerSource
 from ..fusion.aiding.markers.views import MAX_VIEWS, MarkerFrame
 from ..fusion.motion.state import State
-from ..fusion.tuning import EVIDENCE_MEMORY, GATE_SIGMAS, STEP, TIMEOUT
+from ..fusion.tuning import EVIDENCE_MEMORY, STEP, TIMEOUT
 from ..geometry import batch, so3
 from ..geometry.so3 import Floats
 from .placement import Placement, Views, is_pinned, place, with_own_path
@@ -21,6 +21,7 @@ MIN_TRACK, MAX_TRACK = 6, 24  # views; a longer track is thinned
 TRACK_TIME = 10.0  # s for which dead reckoning is good enough
 MISS_COST = 3  # in sightings: a real marker is in most pictures, and a misread id in few
 SIZE_TOLERANCE = 0.15  # share, within which a marker's size should be shown to lie
+MOVING_MISFIT = 4.0  # residuals of twice their noise; between 1 and this, more views must tell
 FAIR_PARALLAX = 0.25  # the path's extent over the marker's range
 
 
@@ -149,7 +150,7 @@ class Candidates:
 
 def _doubt(found: Placement, has_scale: bool) -> Doubt | None:
     error, sigma = abs(found.size_error), found.size_sigma
-    if found.misfit > GATE_SIGMAS:
+    if found.misfit > MOVING_MISFIT:
         return Doubt.MOVES
     if has_scale and error > 3.0 * sigma:
         return Doubt.WRONG_SIZE

@@ -27,7 +27,7 @@ from ..models.resection import CONVERGED, ITERATIONS, free_poses
 
 PATH_JITTER = 0.01  # m by which a few seconds of dead reckoning depart from a smooth error
 RANGE_SIGMA = 0.02  # share; what the lens, the print and the mounting add to a placement's error
-UNMEASURED = 0.1  # of the camera's noise variance; a fit with less shows that it is a first guess
+UNMEASURED = 0.1  # of the camera's noise variance; if a fit leaves less, that is a first guess
 # The unknowns: the marker, the logarithm of its size's ratio, and the errors of the path.
 POSE, SIZE, PATH, TURN_RATE = slice(6), 6, slice(7, 13), slice(13, 16)
 
@@ -58,7 +58,7 @@ def place(views: Views, size: float, state: State, camera: Camera, frame: Marker
     fit = _Fit(views, size, state, camera, frame)
     found = list(map(fit.solve, fit.starts()))
     share = CORNER_INFLATION * min(item.shape_misfit for item in found)
-    if share < UNMEASURED:
+    if share < UNMEASURED:  # No known marker has shown the camera's noise yet, so this one does.
         fit.variances = max(share, UNMEASURED**3) * fit.variances
         found = [fit.solve(item.pose) for item in found]
     best, mirror = sorted(found, key=lambda placement: placement.cost)
@@ -71,7 +71,7 @@ def place(views: Views, size: float, state: State, camera: Camera, frame: Marker
         best.pose = (best.pose[0], so3.multiply(turn, best.pose[1]))
         best.covariance[3:, 3:] += slant**2 * np.eye(3)
         best.is_unique = True
-    elif so3.distance(best.pose[1], rivals[-1].pose[1]) < SMALL_ANGLE:
+    elif so3.distance(best.pose[1], rivals[-1].pose[1]) < SMALL_ANGLE and slant < 0.5 * np.pi:
         best.is_unique = best.covariance.diagonal()[3:].max() < AMBIGUOUS**2
     return best
 

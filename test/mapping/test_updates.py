@@ -15,7 +15,7 @@ from so3_observer.fusion.aiding.markers.views import MAX_VIEWS
 from so3_observer.geometry import so3
 from so3_observer.mapping import updater
 from so3_observer.simulation.scene import Scene, SceneSettings
-from so3_observer.simulation.sensors import TF, Event, Sensors
+from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF, Event, Sensors
 from so3_observer.storage.marker_map import read_marker_map
 
 DRIVE = ROBOT | {"duration": 32.0}  # past the markers 1 to 4
@@ -150,6 +150,16 @@ def test_a_wrong_size_is_named(size):
 def test_false_ids_change_nothing():
     found = mapped(with_false_ids(EVENTS, share=0.2), TRUE, **WHEELS)
     assert found.markers.keys() == TRUE.keys() and "map_updated" not in found.pipeline.problems()
+
+
+@pytest.mark.parametrize("order", [(0, 0, 0, 0), (0, 0, 1, 1), (3, 2, 1, 0), (0, 2, 1, 3)])
+@pytest.mark.parametrize("wheels", [WHEELS, {}])
+def test_corners_that_are_no_square_end_nothing(order, wheels):
+    def spoil(seen):
+        return seen._replace(corners={i: [c[at] for at in order] for i, c in seen.corners.items()})
+
+    events = change(EVENTS[:1500], LINE_OF_SIGHT, spoil)
+    assert mapped(events, {}, **wheels, **SIZE).markers == {}
 
 
 def test_with_no_map_the_start_is_the_origin():
