@@ -171,7 +171,8 @@ class Window(NamedTuple):
         )
         rows = sliding_window_view(table, 2 * SPAN + 1, axis=0)[::SPAN] @ window[1:-1]
         usual = 0.5 * FIRST_SLIP * np.linalg.norm(twists[:, :2], axis=1).mean()
-        measured = np.median(np.linalg.norm(np.diff(twists[:, :2], 2, axis=0), axis=1))
+        bends = np.linalg.norm(np.diff(twists[:, :2], 2, axis=0), axis=1)
+        measured = np.median(bends) / 1.65  # That is the median for white noise of sigma 1.
         slip = max(usual, measured) / (SPAN * BIN)
         return Rows(*rows.T / (window.sum() * np.hypot(FORCE_NOISE, slip)))
 
