@@ -12,14 +12,14 @@ import numpy as np
 from endurance import ROBOT
 from recordings import Events, alignment, read_events
 from replay import COMMAND
-from rigs import Rig, draw_lap
+from rigs import Rig, draw_lap, seconds, shifted
 
 from so3_observer.bags.writer import write_bag
 from so3_observer.geometry import batch, so3
 from so3_observer.geometry.poses import square_corners
 from so3_observer.simulation.robot import DRIVE_TIME, LAP_TIME, RAMP_TIME
 from so3_observer.simulation.scene import Scene, SceneSettings
-from so3_observer.simulation.sensors import LINE_OF_SIGHT, Event, Sensors, feed
+from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF, Event, Sensors, feed
 from so3_observer.stages.pipeline import Pipeline
 from so3_observer.storage.marker_map import format_marker_map, read_marker_map
 
@@ -121,6 +121,26 @@ def hours(duration: float) -> str:
     return f"{duration:.0f} s: changed {changed}; notices: {notices}; {found.complaints()}"
 
 
+def carried(events: Events, time: float, lost: float) -> Iterator[Event]:
+    """Cut `lost` seconds out of a drive, as if the robot had been carried on unfelt."""
+    for event in events:
+        if seconds(event) < time:
+            yield event
+        elif seconds(event) > time + lost and event.topic != TF:
+            arrival_ns = event.arrival_ns - round(lost * 1e9)
+            yield Event(arrival_ns, event.topic, shifted(event.data, -lost))
+
+
+def kidnap(seed: int) -> float:
+    """Return the worst marker's error, three laps after a carry of 0.5 to 15 m along the way."""
+    random = np.random.default_rng([seed, 11])
+    time, lost = random.uniform(20.0, 160.0), 30.0 ** random.random()
+    scene = Scene(SceneSettings(seed=seed, duration=time + lost + 210.0, **ROBOT))
+    true = scene.marker_map()
+    found = mapped(carried(Sensors(scene), time, lost), {1: true[1]}, **WHEELS)
+    return found.errors(true, found.markers).max()
+
+
 def drive(bag: Path, given_map: Path) -> None:
     """Print the errors in cm of the markers that changed, from a whole map and from one marker."""
     wheels = {"odometry_topic": "/odom"}
@@ -151,6 +171,7 @@ def summarise(rows: list[list[float]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--buildings", type=int, default=30)
+    parser.add_argument("--kidnaps", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--duration", type=float, default=7200.0, help="of the long run, in s")
     parser.add_argument("--warehouse", type=Path, help="the folder of Gazebo's drives")
@@ -162,6 +183,8 @@ def main() -> None:
         seeds = range(arguments.first_seed, arguments.first_seed + arguments.buildings)
         if rows := pool.map(building, seeds, 1):
             summarise(rows)
+        if errors := pool.map(kidnap, range(arguments.kidnaps), 1):
+            print("the worst marker after each kidnap, in m:", *np.round(errors, 2))
         if long_run:
             print(long_run.get())
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from math import inf
+from math import hypot, inf
 
-from ..fusion.aiding.markers.changes import ChangeDetector
+from ..fusion.aiding.markers.changes import HARMLESS_SHIFT, HARMLESS_TURN, ChangeDetector
 from ..fusion.aiding.markers.views import MarkerFrame
 from ..fusion.tuning import SHORT_MEMORY
 from ..storage.marker_map import Marker
@@ -20,7 +20,7 @@ class Pass:
 
 
 class Passes:
-    """A *witness* is a marker that is past its trial, and is found where the map has it.
+    """A *witness* is a marker that is past its trial, and is found where the estimate expected it.
 
     Attributes:
         latest: each marker's pass.
@@ -49,12 +49,14 @@ class Passes:
                 item = self.latest[id_] = Pass(self._markers[id_], frame.time)
             item.time, item.agreements = frame.time, item.agreements + (id_ in used)
             item.misses = 0 if id_ in used else item.misses + 1
+        doubted = set(self._tentative)
         for jump in changes.jumps:
-            if jump.kind and not jump.is_slip and jump.time > self.witness_time:
-                self.dispute(jump.marker)
-        if any(
-            self.is_long(id_) and id_ not in self._tentative and id_ not in self.disputed
-            for id_ in used
-        ):
+            shift, turn = (hypot(*jump.block.value[at : at + 3]) for at in (0, 3))
+            if jump.time > self.witness_time and (shift > HARMLESS_SHIFT or turn > HARMLESS_TURN):
+                doubted.add(jump.marker)  # After a slip, any marker is found in place.
+                if not jump.is_slip:
+                    self.dispute(jump.marker)
+        witnesses = set(filter(self.is_long, used)) - doubted - self.disputed.keys()
+        if witnesses and not changes.in_doubt:
             self.witness_time = frame.time
             self.disputed.clear()

@@ -73,8 +73,7 @@ class MapUpdater:
         self, frame: MarkerFrame, rays: Mapping[int, Sequence[Floats]], used: list[MarkerView]
     ) -> None:
         """Take an image after the filter has. `rays` lead to the corners of all its markers."""
-        filter_ = self._filter
-        if frame.views and self._source.comparison and filter_.lock.trusted:
+        if frame.views and self._source.comparison and self._filter.lock.trusted:
             self._passes.add(frame, {view.id for view in used}, self._source.changes)
             self._note_slants(frame, used)
             self._try_added(frame)
@@ -87,8 +86,26 @@ class MapUpdater:
         tentative = self._landmarks.tentative
         unknown = {id_: rays[id_] for id_ in rays if id_ in tentative or self._needs_placing(id_)}
         self.candidates.note_missed(frame.camera, unknown)
-        if not unknown:
-            return
+        if unknown:
+            self._place(frame, unknown)
+
+    def review(self, time: float) -> None:
+        if abs(time - self._refresh_time) > LONG_MEMORY:
+            self._refresh_time = time
+            self.refresh()
+
+    def refresh(self) -> None:
+        """Bring the whole map up to date."""
+        landmarks = self._landmarks
+        landmarks.update_parked()
+        for id_ in landmarks.kept.keys() | self._followed.keys():
+            self._follow(id_)
+        for id_ in list(landmarks.kept)[:-MAX_KEPT]:
+            self._release(id_)
+        self._notices.review(self.standings(), self.candidates.findings)
+
+    def _place(self, frame: MarkerFrame, unknown: dict[int, Sequence[Floats]]) -> None:
+        filter_, tentative = self._filter, self._landmarks.tentative
         self.frame.add_sighting(frame, min(unknown), self._size, unknown[min(unknown)])
         offset = filter_.state.value(self._source.camera(frame).calibration.time_offset)[0]
         time, lock = min(frame.time + offset, filter_.time), filter_.lock
@@ -108,21 +125,6 @@ class MapUpdater:
                 if not has_scale:
                     self.frame.fix_here()
                 self._add(id_, found, frame.time)
-
-    def review(self, time: float) -> None:
-        if abs(time - self._refresh_time) > LONG_MEMORY:
-            self._refresh_time = time
-            self.refresh()
-
-    def refresh(self) -> None:
-        """Bring the whole map up to date."""
-        landmarks = self._landmarks
-        landmarks.update_parked()
-        for id_ in landmarks.kept.keys() | self._followed.keys():
-            self._follow(id_)
-        for id_ in list(landmarks.kept)[:-MAX_KEPT]:
-            self._release(id_)
-        self._notices.review(self.standings(), self.candidates.findings)
 
     def _size_of(self, marker_id: int) -> float:
         given = self._markers.given.get(marker_id)

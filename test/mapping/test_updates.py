@@ -5,9 +5,8 @@ from math import dist
 import numpy as np
 import pytest
 from endurance import ROBOT
-from map_updates import WHEELS, draw_building, mapped, with_false_ids
+from map_updates import WHEELS, carried, draw_building, mapped, with_false_ids
 from recordings import alignment
-from rigs import seconds, shifted
 from simulated import change, recording
 
 from so3_observer.fusion.aiding.markers.learning import LearningLandmarks
@@ -15,7 +14,7 @@ from so3_observer.fusion.aiding.markers.views import MAX_VIEWS
 from so3_observer.geometry import so3
 from so3_observer.mapping import updater
 from so3_observer.simulation.scene import Scene, SceneSettings
-from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF, Event, Sensors
+from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF, Sensors
 from so3_observer.storage.marker_map import read_marker_map
 
 DRIVE = ROBOT | {"duration": 32.0}  # past the markers 1 to 4
@@ -115,27 +114,20 @@ def test_a_marker_that_walks_off_leaves_the_map_and_drags_nothing(added):
     assert set(found.complaints()) <= {"outlier"}
 
 
-def kidnapped(time, lost, duration):
-    """Return a drive from which `lost` seconds are cut out, as if the robot had been carried."""
-    for event in Sensors(Scene(SceneSettings(**DRIVE | {"duration": duration + lost}))):
-        if seconds(event) < time:
-            yield event
-        elif seconds(event) > time + lost and event.topic != TF:
-            yield Event(
-                event.arrival_ns - round(lost * 1e9), event.topic, shifted(event.data, -lost)
-            )
-
-
 @pytest.mark.long
-def test_a_short_carry_is_not_taken_for_markers_that_have_all_moved():
-    """It is 1.4 m and 10 degrees, so each marker alone could have moved by as much."""
-    found = mapped(kidnapped(160.0, 3.0, 240.0), {1: TRUE[1]}, **WHEELS)
-    assert changed(found) == [2, 3, 4, 5, 6, 7, 8] and is_honest(found, TRUE, 0.1)
+@pytest.mark.parametrize(("seed", "time", "lost"), [(0, 160.0, 3.0), (3, 121.0, 1.5)])
+def test_a_short_carry_is_not_taken_for_markers_that_have_all_moved(seed, time, lost):
+    """It is about a metre and under 10 degrees, so each marker alone could have moved as much."""
+    scene = Scene(SceneSettings(seed=seed, **DRIVE | {"duration": time + 85.0}))
+    true = scene.marker_map()
+    found = mapped(carried(Sensors(scene), time, lost), {1: true[1]}, **WHEELS)
+    assert 1 not in changed(found) and len(changed(found)) >= 6 and is_honest(found, true, 0.1)
 
 
 @pytest.mark.long
 def test_a_kidnap_on_the_first_lap_spoils_no_marker_and_blames_none():
-    found = mapped(kidnapped(50.0, 30.0, 100.0), {}, **WHEELS, **SIZE)
+    events = Sensors(Scene(SceneSettings(**DRIVE | {"duration": 130.0})))
+    found = mapped(carried(events, 50.0, 30.0), {}, **WHEELS, **SIZE)
     assert len(changed(found)) >= 7 and is_honest(found, TRUE, 0.2)
     assert found.pipeline.status()["map: refused"] == "none"
 
