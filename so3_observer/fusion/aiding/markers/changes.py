@@ -250,8 +250,7 @@ class ChangeDetector:
 
     def _drop(self, jumps: list[Jump]) -> None:
         for jump in jumps:
-            # Marginalised, it would leave a random walk in the marker, and hours add that up.
-            if not (jump.kind or jump.is_slip):
+            if not (jump.kind or jump.is_slip or self._landmarks.may_wander(jump.marker)):
                 self._state.condition(jump.block)
             self._state.discard(jump.block)
         self.jumps = [jump for jump in self.jumps if jump not in jumps]

@@ -87,6 +87,15 @@ class Landmarks:
     def is_free(self, marker_id: int) -> bool:
         return marker_id in self._free
 
+    def may_wander(self, marker_id: int) -> bool:
+        """Return whether a jump that did not happen may be marginalised, and not set to zero.
+
+        That leaves a random walk of 1 mm a pass in the marker. Under a default prior it must not,
+        or after hours `relevel` would take out more of that prior than is left.
+        """
+        item = self._tracked.get(marker_id)
+        return not item or item.defaults is None
+
     def displacement(self, marker_id: int, change: Floats = ()) -> tuple[float, float]:
         """Return how far a free marker is from the map's pose, or a `change` of it, in m and rad.
 

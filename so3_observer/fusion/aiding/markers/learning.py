@@ -82,6 +82,10 @@ class LearningLandmarks(Landmarks):
         self.applied[marker_id] = correction
         return correction, np.abs(state.marginal(block).diagonal())
 
+    def may_wander(self, marker_id: int) -> bool:
+        """Any marker's random walk would let the map's frame drift."""
+        return False
+
     def is_strained(self, marker_id: int, metres: float) -> bool:
         """Return whether a given marker is pulled that far, and further than its sigma allows.
 
