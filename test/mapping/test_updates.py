@@ -12,7 +12,7 @@ from simulated import change, recording
 from so3_observer.fusion.aiding.markers.learning import LearningLandmarks
 from so3_observer.fusion.aiding.markers.views import MAX_VIEWS
 from so3_observer.geometry import so3
-from so3_observer.mapping import updater
+from so3_observer.mapping import candidates, updater
 from so3_observer.simulation.scene import Scene, SceneSettings
 from so3_observer.simulation.sensors import LINE_OF_SIGHT, TF, Sensors
 from so3_observer.storage.marker_map import read_marker_map
@@ -206,6 +206,16 @@ def test_a_loop_corrects_the_markers_that_have_left_the_state():
     assert (
         sum(name.startswith("marker") for name in names) == MAX_VIEWS and len(after.markers) == 24
     )
+
+
+def test_a_marker_that_enters_close_by_does_not_throw_an_uncertain_pose(monkeypatch):
+    """The rig and the marker share an error of 35 cm, which an iterated update must keep in."""
+    monkeypatch.setattr(candidates, "SIZE_TOLERANCE", 0.0)
+    monkeypatch.setattr(candidates, "FAIR_PARALLAX", 2.5)
+    rig = draw_building(6, duration=25.0)
+    true = rig.scene.marker_map()
+    found = mapped(rig.events, {1: true[1]}, **WHEELS)
+    assert changed(found) == [3] and is_honest(found, true, 0.6) and not found.complaints()
 
 
 def test_beyond_the_limit_the_oldest_markers_stay_as_they_are(monkeypatch):
